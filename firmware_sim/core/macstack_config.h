@@ -1,0 +1,29 @@
+/* Compile-time limits. Override them with -D, the same for every file. */
+#ifndef MACSTACK_CONFIG_H
+#define MACSTACK_CONFIG_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifndef MACSTACK_MAX_NODES
+#define MACSTACK_MAX_NODES 32
+#endif
+#ifndef MACSTACK_QUEUE_DEPTH
+#define MACSTACK_QUEUE_DEPTH 8
+#endif
+#ifndef MACSTACK_MAX_PAYLOAD
+#define MACSTACK_MAX_PAYLOAD 256
+#endif
+
+#if MACSTACK_MAX_NODES < 1 || MACSTACK_MAX_NODES > 1024
+#error "MACSTACK_MAX_NODES must be from 1 to 1024"
+#endif
+#if MACSTACK_QUEUE_DEPTH < 1 || MACSTACK_QUEUE_DEPTH > 32767
+#error "MACSTACK_QUEUE_DEPTH must be from 1 to 32767"
+#endif
+#if MACSTACK_MAX_PAYLOAD < 4 || MACSTACK_MAX_PAYLOAD > 1500
+#error "MACSTACK_MAX_PAYLOAD must be from 4 to 1500"
+#endif
+
+#endif

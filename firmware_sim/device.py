@@ -1,0 +1,63 @@
+"""Runs a built image: the host's as a process, the micro:bit's under QEMU."""
+
+import re
+import signal
+import subprocess
+from typing import Self
+
+from firmware_sim.toolchain import Image, find_tool
+from macstack.errors import MacstackError
+from macstack.links import process
+
+_QEMU = ("-M", "microbit", "-display", "none", "-nodefaults", "-qmp", "stdio")
+
+
+class Device:
+    """A context manager. The device is on `port`, or else on a new pseudo-terminal."""
+
+    def __init__(self, image: Image, port: str | None = None) -> None:
+        self._emulated = image.hex is not None
+        if self._emulated:
+            argv = [find_tool("qemu-system-arm"), *_QEMU, "-kernel", str(image.path)]
+            argv += ["-serial", port or "pty"]
+        else:
+            argv = [str(image.path), *([port] if port else [])]
+        self._child = process.spawn(argv, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        self.pid = self._child.pid
+        said = self._read_until(b'"QMP"' if self._emulated else b"node is on")
+        found = re.search(r"/dev/\S+", said)
+        self.port = port or (found[0] if found else "")
+        """The serial port that the device is on."""
+        if self._emulated:
+            self._command("qmp_capabilities")
+
+    def reset(self) -> None:
+        """Press its reset button."""
+        if self._emulated:
+            self._command("system_reset")
+        else:
+            self._child.send_signal(signal.SIGUSR1)
+
+    def close(self) -> None:
+        process.stop(self._child)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _command(self, name: str) -> None:
+        assert self._child.stdin
+        self._child.stdin.write(b'{"execute": "%b"}\n' % name.encode())
+        self._read_until(b'"return"')
+
+    def _read_until(self, word: bytes) -> str:
+        assert self._child.stdout
+        said = b""
+        for line in self._child.stdout:
+            said += line
+            if word in line:
+                return said.decode(errors="replace")
+        self.close()
+        raise MacstackError(f"the firmware ended: {said.decode(errors='replace').strip()}")

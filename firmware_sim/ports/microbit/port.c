@@ -1,0 +1,189 @@
+/* The BBC micro:bit v1 port: an nRF51822, whose UART is wired to the board's USB serial port.
+ *
+ * Addresses are from the nRF51 Series Reference Manual. It has run only under QEMU.
+ */
+#include "app.h"
+#include "macstack_port.h"
+
+#ifndef TX_PIN
+#define TX_PIN 24
+#endif
+#ifndef RX_PIN
+#define RX_PIN 25
+#endif
+#ifndef BAUD
+#define BAUD 115200
+#endif
+/* Define DRIVER_PIN for a transceiver whose driver is enabled by a high level. */
+
+#define REGISTER(address) (*(volatile uint32_t *)(address))
+#define CLOCK_START_CRYSTAL REGISTER(0x40000000)
+#define CLOCK_CRYSTAL_RUNS REGISTER(0x40000100)
+#define UART_STARTRX REGISTER(0x40002000)
+#define UART_STARTTX REGISTER(0x40002008)
+#define UART_RXDRDY REGISTER(0x40002108)
+#define UART_TXDRDY REGISTER(0x4000211C)
+#define UART_INTENSET REGISTER(0x40002304)
+#define UART_INTENCLR REGISTER(0x40002308)
+#define UART_ENABLE REGISTER(0x40002500)
+#define UART_PSELTXD REGISTER(0x4000250C)
+#define UART_PSELRXD REGISTER(0x40002514)
+#define UART_RXD REGISTER(0x40002518)
+#define UART_TXD REGISTER(0x4000251C)
+#define UART_BAUDRATE REGISTER(0x40002524)
+#define TIMER_START REGISTER(0x40008000)
+#define TIMER_CAPTURE REGISTER(0x40008040)
+#define TIMER_BITMODE REGISTER(0x40008508)
+#define TIMER_PRESCALER REGISTER(0x40008510)
+#define TIMER_CC REGISTER(0x40008540)
+#define RNG_START REGISTER(0x4000D000)
+#define RNG_STOP REGISTER(0x4000D004)
+#define RNG_VALRDY REGISTER(0x4000D100)
+#define RNG_VALUE REGISTER(0x4000D508)
+#define GPIO_OUTSET REGISTER(0x50000508)
+#define GPIO_OUTCLR REGISTER(0x5000050C)
+#define GPIO_PIN_CNF(pin) REGISTER(0x50000700 + 4 * (pin))
+#define NVIC_ISER REGISTER(0xE000E100)
+
+enum { UART_IRQ = 2, RXDRDY_INTERRUPT = 1 << 2, PIN_INPUT = 0, PIN_OUTPUT = 3 };
+
+static volatile uint8_t ring[512];
+static volatile uint32_t written, taken;
+
+static void on_uart(void)
+{
+    while (UART_RXDRDY) {
+        if (written - taken == sizeof ring) {
+            UART_INTENCLR = RXDRDY_INTERRUPT; /* until macstack_port_get() has made room */
+            return;
+        }
+        UART_RXDRDY = 0; /* before the read, which may raise the event again */
+        ring[written % sizeof ring] = (uint8_t)UART_RXD;
+        written++;
+    }
+}
+
+int macstack_port_get(void)
+{
+    if (taken == written) {
+        UART_INTENSET = RXDRDY_INTERRUPT;
+        return -1;
+    }
+    uint8_t byte = ring[taken % sizeof ring];
+    taken++;
+    return byte;
+}
+
+static uint32_t microseconds(void)
+{
+    TIMER_CAPTURE = 1;
+    return TIMER_CC;
+}
+
+void macstack_port_begin(uint16_t guard_us)
+{
+    if (guard_us)
+        for (uint32_t start = microseconds(); microseconds() - start < guard_us;) {}
+#ifdef DRIVER_PIN
+    GPIO_OUTSET = 1u << DRIVER_PIN;
+#endif
+}
+
+void macstack_port_put(uint8_t byte)
+{
+    UART_TXDRDY = 0;
+    UART_TXD = byte;
+    while (!UART_TXDRDY) {}
+}
+
+void macstack_port_end(void)
+{
+#ifdef DRIVER_PIN
+    /* One more byte's time, in case TXDRDY came before the stop bit was out. */
+    for (uint32_t start = microseconds(); microseconds() - start < 10000000 / BAUD;) {}
+    GPIO_OUTCLR = 1u << DRIVER_PIN;
+#endif
+}
+
+uint16_t macstack_port_boot_id(void)
+{
+    uint16_t id = 0;
+    RNG_START = 1;
+    for (int i = 0; i < 2; i++) {
+        RNG_VALRDY = 0;
+        while (!RNG_VALRDY) {}
+        id = (uint16_t)(id << 8 | RNG_VALUE);
+    }
+    RNG_STOP = 1;
+    return id;
+}
+
+static void start_peripherals(void)
+{
+    CLOCK_START_CRYSTAL = 1; /* the RC oscillator is too inexact for a UART */
+    while (!CLOCK_CRYSTAL_RUNS) {}
+
+    TIMER_BITMODE = 3;   /* 32 bits */
+    TIMER_PRESCALER = 4; /* 16 MHz / 2^4 */
+    TIMER_START = 1;
+
+#ifdef DRIVER_PIN
+    GPIO_PIN_CNF(DRIVER_PIN) = PIN_OUTPUT;
+#endif
+    GPIO_OUTSET = 1u << TX_PIN;
+    GPIO_PIN_CNF(TX_PIN) = PIN_OUTPUT;
+    GPIO_PIN_CNF(RX_PIN) = PIN_INPUT;
+    UART_PSELTXD = TX_PIN;
+    UART_PSELRXD = RX_PIN;
+    UART_BAUDRATE = (uint32_t)((((uint64_t)BAUD << 32) / 16000000 + 0x800) & 0xFFFFF000);
+    UART_ENABLE = 4;
+    UART_INTENSET = RXDRDY_INTERRUPT;
+    UART_STARTTX = 1;
+    UART_STARTRX = 1;
+    NVIC_ISER = 1 << UART_IRQ;
+}
+
+/* The compiler may call these two, and there is no C library. */
+void *memset(void *to, int value, size_t size)
+{
+    for (volatile uint8_t *next = to; size--;)
+        *next++ = (uint8_t)value;
+    return to;
+}
+
+void *memcpy(void *to, const void *from, size_t size)
+{
+    const uint8_t *source = from;
+    for (volatile uint8_t *next = to; size--;)
+        *next++ = *source++;
+    return to;
+}
+
+extern uint8_t data_load[], data_start[], data_end[], bss_end[], stack_top[];
+
+void on_reset(void)
+{
+    static macstack_node node;
+    memcpy(data_start, data_load, (size_t)(data_end - data_start));
+    memset(data_end, 0, (size_t)(bss_end - data_end));
+    start_peripherals();
+    macstack_init(&node, NODE_ID);
+    for (;;) {
+        app_run(&node);
+        /* Masked, so that a byte between the test and the sleep still wakes the core. */
+        __asm__ volatile("cpsid i");
+        if (taken == written)
+            __asm__ volatile("wfi");
+        __asm__ volatile("cpsie i");
+    }
+}
+
+static void on_fault(void)
+{
+    for (;;) {}
+}
+
+__attribute__((section(".vectors"), used)) static const struct {
+    void *stack;
+    void (*handlers[16 + UART_IRQ])(void);
+} vectors = {stack_top, {on_reset, on_fault, on_fault, [15 + UART_IRQ] = on_uart}};

@@ -1,0 +1,5 @@
+import sys
+
+from macstack.cli import main
+
+sys.exit(main())

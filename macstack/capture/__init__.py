@@ -1,0 +1,1 @@
+"""Captures: pcapng, decoding, checking, and Wireshark."""

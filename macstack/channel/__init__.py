@@ -1,0 +1,1 @@
+"""The collision channel, its faults and its accounts. No I/O, and no protocol."""

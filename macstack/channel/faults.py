@@ -1,0 +1,76 @@
+"""What a fault is, and how users write one: `KIND:key=value,...`."""
+
+from dataclasses import dataclass
+
+from macstack.errors import InputError
+from macstack.text import unknown
+
+_COMMON = ("node", "slot", "rate", "slots")
+KINDS = {
+    "mishear": (*_COMMON, "as"),
+    "erase": _COMMON,
+    "lost-beacon": _COMMON,
+    "bit-error": _COMMON,
+    "jam": ("slot", "rate", "slots"),
+    "reboot": ("node", "slot", "rate"),
+    "join": ("node", "slot"),
+    "leave": _COMMON,
+}
+_LEAST = {"node": 1, "slot": 0, "slots": 1}
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    kind: str
+    node: int | None = None  # None: every node
+    slot: int = 0  # when it strikes; with a rate, from when on it may
+    rate: float | None = None  # its probability a slot; for bit errors, a bit
+    slots: int | None = None  # how long each strike lasts; None: a slot, or for good if it leaves
+    heard: str | None = None  # the misheard symbol; None: either of the two wrong ones
+
+
+def parse_fault(text: str) -> Fault:
+    try:
+        return _parse(text.lower())
+    except ValueError as error:
+        raise InputError(f"fault {text[:80]!r}: {error}") from None
+
+
+def _parse(text: str) -> Fault:
+    kind, _, rest = (part.strip() for part in text.partition(":"))
+    if kind not in KINDS:
+        raise ValueError(unknown("kind", kind, KINDS))
+    given: dict[str, str] = {}
+    for pair in filter(str.strip, rest.split(",")):
+        key, _, value = (part.strip() for part in pair.partition("="))
+        if key not in KINDS[kind]:
+            raise ValueError(unknown("key", key, KINDS[kind]))
+        if key in given:
+            raise ValueError(f"{key} is given twice")
+        given[key] = value
+    if not given.keys() & {"slot", "rate"}:
+        raise ValueError("say when, with slot=" + " or rate=" * ("rate" in KINDS[kind]))
+    if given.get("as", "0") not in ("0", "1", "e"):
+        raise ValueError("as must be 0, 1 or e")
+    if given.get("node") == "all":
+        del given["node"]
+    whole = {key: _whole(key, given[key]) for key in _LEAST if key in given}
+    rate = _rate(given["rate"]) if "rate" in given else None
+    node, slots = whole.get("node"), whole.get("slots")
+    return Fault(kind, node, whole.get("slot", 0), rate, slots, given.get("as"))
+
+
+def _whole(key: str, value: str) -> int:
+    if not value.isdecimal() or int(value) < _LEAST[key]:
+        raise ValueError(f"{key} must be a whole number from {_LEAST[key]}, not {value!r}")
+    return int(value)
+
+
+def _rate(value: str) -> float:
+    try:
+        rate = float(value[:-1]) / 100 if value.endswith("%") else float(value)
+    except ValueError:
+        rate = -1
+    if not 0 <= rate <= 1:
+        raise ValueError(f"rate must be a probability from 0 to 1, not {value!r}")
+    return rate

@@ -1,0 +1,19 @@
+"""The settings that a channel runs with."""
+
+from dataclasses import dataclass
+
+from macstack.wire.frames import MAX_PAYLOAD, Mode
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    nodes: int
+    protocol: str  # only a name, to pass on to the nodes
+    seed: int
+    payload: int  # of a test packet
+    queue: int  # the most test packets that wait at a node
+    mode: Mode = Mode.LOCK_STEP
+    mtu: int = MAX_PAYLOAD
+    guard: int = 0  # microseconds that a node on a bus waits after the beacon
+    first_slot: int = 0  # the first slot's number on the wire, to test the wrap
+    first_seq: int = 0  # the first sequence number after a reboot, likewise

@@ -1,0 +1,96 @@
+"""The command line. Each command is a module with `configure(parser)` and `main(args)`."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from macstack.errors import InputError, MacstackError
+from macstack.text import printable, reason, unknown
+
+COMMANDS = {
+    "run": "run a channel and one process a node",
+    "channel": "run a channel for nodes that you start yourself",
+    "node": "run one node: on test traffic, as a pipe, or as a network interface",
+    "sweep": "compare protocols over a grid of sizes, loads, faults and seeds",
+    "paper": "reproduce the paper's figures and check its claims",
+    "conform": "check that a device on a serial port behaves as a node should",
+    "firmware": "build the C node, or boot it on a pseudo-terminal",
+    "decode": "print or draw a capture",
+    "verify": "check that the nodes in a capture kept to their turns",
+    "wireshark": "install or remove the dissector and the live capture interface",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Its errors are one line, like all others."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message.removeprefix('argument ')} (see {self.prog} --help)")
+
+    def parse(self, argv: Sequence[str]) -> argparse.Namespace:
+        args, extra = self.parse_known_args(argv)
+        if extra and extra[0].startswith("--"):
+            flags = (flag for flag in self._option_string_actions if flag.startswith("--"))
+            raise InputError(unknown("flag", extra[0].partition("=")[0], flags))
+        if extra:
+            self.error(f"unexpected {extra[0]!r}")
+        return args
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"macstack: {printable(record.getMessage())}"
+
+
+class _Handler(logging.Handler):
+    """Looks standard error up each time, since a progress bar or a live view replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    log, handler = logging.getLogger("macstack"), _Handler()
+    handler.setFormatter(_Formatter())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    try:
+        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+    except MacstackError as error:
+        log.error("%s", error)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        log.error("interrupted")
+        return 1
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit fails again
+        if isinstance(error, BrokenPipeError):  # as in `macstack decode FILE | head`
+            return 0
+        log.error("%s%s", f"{error.filename}: " if error.filename else "", reason(error))
+        return 1
+    return status
+
+
+def _dispatch(argv: Sequence[str]) -> int:
+    name = argv[0] if argv else "--help"
+    if name in ("-h", "--help"):
+        rows = "\n".join(f"  {command:<11}{text}" for command, text in COMMANDS.items())
+        print(f"usage: macstack COMMAND [--help] ...\n\n{rows}\n\nStart with: macstack run")
+        return 0
+    if name == "--version":
+        from importlib.metadata import version
+
+        print("macstack", version("macstack"))
+        return 0
+    if name not in COMMANDS:
+        raise InputError(unknown("command", name, COMMANDS))
+    command = import_module(f"macstack.cli.{name}")
+    # No abbreviations: a later flag must not change what an old command line means.
+    parser = Parser(f"macstack {name}", description=command.__doc__, allow_abbrev=False)
+    command.configure(parser)
+    return int(command.main(parser.parse(argv[1:])))

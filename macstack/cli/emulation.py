@@ -1,0 +1,123 @@
+"""What `run` and `channel` share: the scenario's flags, the outputs, and the course of a run."""
+
+import argparse
+import asyncio
+import logging
+import sys
+from dataclasses import fields
+from typing import Any
+
+from macstack.capture.tap import offer_tap
+from macstack.cli import options
+from macstack.cli.progress import show_progress
+from macstack.cli.summary import summary
+from macstack.cli.watch import show_live
+from macstack.errors import InputError
+from macstack.lab import scenario_file
+from macstack.lab.files import check_outputs, write_whole
+from macstack.lab.report import Report
+from macstack.lab.scenario import DEFAULT_LOAD, Scenario
+from macstack.lab.session import Session, SetUp
+from macstack.mac.registry import BUILT_IN
+from macstack.text import count
+
+log = logging.getLogger("macstack")
+
+
+def assignment(text: str) -> tuple[int, str]:
+    node, _, value = text.partition("=")
+    if not node.strip().isdecimal() or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} needs a node's id first, as in 2={text}")
+    return int(node), value
+
+
+def configure(parser: argparse.ArgumentParser, slots: str) -> argparse._ArgumentGroup:
+    """Returns the group for the command's own flags about links."""
+    parser.usage = "%(prog)s [SCENARIO.toml] [flags]"
+    parser.add_argument("scenario", nargs="?", metavar="SCENARIO.toml", help="flags override it")
+    add = parser.add_argument_group("network").add_argument
+    add("--nodes", type=int, metavar="N", help="from 1 to 1024 (default 4)")
+    add("--slots", type=int, metavar="T", help=f"length of the run (default: {slots})")
+    add("--seed", type=int, metavar="S", help="one seed gives one run (default 1)")
+    add("--protocol", metavar="NAME", help=f"{', '.join(BUILT_IN)} or module:Class (default cima)")
+    add("--slot-time", metavar="TIME", help="run in real time, as in 5ms (default: lock-step)")
+    add(
+        "--timeout", metavar="TIME", help="give up on a silent node after this (default 5s), or off"
+    )
+    add(
+        "--fault",
+        action="append",
+        dest="faults",
+        metavar="KIND:key=value,...",
+        help="repeatable, as in mishear:node=2,slot=1000 or erase:rate=0.05; the kinds are"
+        " mishear, erase, lost-beacon, bit-error, jam, reboot, join and leave",
+    )
+    add = parser.add_argument_group("test traffic").add_argument
+    add("--load", type=float, metavar="L", help=f"packets a slot in all (default {DEFAULT_LOAD})")
+    add("--rates", type=options.list_of(float), metavar="R1,R2,...", help="a rate for each node")
+    add("--arrivals", metavar="FILE.csv", help="recorded arrivals, with the columns slot,node")
+    add(
+        "--burst",
+        type=float,
+        metavar="B",
+        help="on/off sources, with bursts of B packets on average",
+    )
+    add("--payload", type=int, metavar="BYTES", help="size of a test packet (default 16)")
+    add("--queue", type=int, metavar="N", help="most test packets at a node (default 100000)")
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", metavar="FILE", help="write the report; - is standard output")
+    output.add_argument("--trace", metavar="FILE.csv", help="write slot,feedback,sender")
+    options.add_capture(output)
+    output.add_argument("--watch", action="store_true", help="show a live view in the terminal")
+    links = parser.add_argument_group("links")
+    links.add_argument(
+        "--attach",
+        type=assignment,
+        action="append",
+        metavar="ID=PORT",
+        help="repeatable: that node is the device on this serial port",
+    )
+    options.add_baud(links, default=None)
+    links.add_argument("--guard", metavar="TIME", help="on a bus, nodes wait this long to answer")
+    return links
+
+
+def read_scenario(args: argparse.Namespace, **fixed: Any) -> Scenario:
+    given = {f.name: getattr(args, f.name, None) for f in fields(Scenario)}
+    flags = {key: value for key, value in given.items() if value is not None}
+    for key in {"attach", "firmware"} & flags.keys():
+        pairs, flags[key] = flags[key], dict(flags[key])
+        if len(pairs) != len(flags[key]):
+            raise InputError(f"--{key} names a node twice")
+    scenario = scenario_file.build(Scenario, args.scenario, flags | fixed)
+    inputs = [args.scenario, scenario.arrivals, getattr(args, "secret_file", None)]
+    check_outputs([args.json, args.trace, args.capture], inputs)
+    if args.watch and not sys.stderr.isatty():
+        raise InputError("--watch needs a terminal on standard error")
+    return scenario
+
+
+def play(args: argparse.Namespace, scenario: Scenario, slots: int | None, set_up: SetUp) -> Report:
+    async def conduct() -> Report:
+        session = Session(scenario, slots)
+        options.on_signals(session.stop.set)
+        view = asyncio.create_task((show_live if args.watch else show_progress)(session))
+        try:
+            with offer_tap(session.recorder):
+                return await session.play(set_up, args.trace, args.capture)
+        finally:
+            view.cancel()
+            await asyncio.wait([view])
+
+    report = asyncio.run(conduct())
+    if args.json == "-":
+        sys.stdout.write(report.to_json())
+    elif args.json:
+        write_whole(args.json, report.to_json())
+    piped = "-" in (args.json, args.trace, args.capture)
+    print(summary(report), file=sys.stderr if piped else sys.stdout, flush=True)
+    for warning in report.warnings:
+        log.warning("warning: %s", warning)
+    if report.capture_missed:
+        log.warning("the capture's reader missed %s", count(report.capture_missed, "record"))
+    return report

@@ -1,0 +1,69 @@
+"""Build the C node, boot it on a pseudo-terminal, or copy its sources to change them."""
+
+import argparse
+import re
+import shutil
+import signal
+from contextlib import suppress
+from pathlib import Path
+
+from firmware_sim import Device, build
+from firmware_sim.toolchain import SOURCES
+from macstack.errors import InputError
+from macstack.text import reason
+
+
+def _define(text: str) -> tuple[str, int]:
+    if not (match := re.fullmatch(r"([A-Za-z_]\w*)=(\d{1,10})", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER, as in NODE_ID=2")
+    return match[1], int(match[2])
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("action", choices=("build", "run", "copy"), help="run builds first; copy needs --out")
+    add("target", nargs="?", default="host", help="host (default), or microbit, also called qemu")
+    add(
+        "-D",
+        type=_define,
+        action="append",
+        default=[],
+        dest="defines",
+        metavar="NAME=NUMBER",
+        help="repeatable: NODE_ID, MACSTACK_MAX_NODES, MACSTACK_QUEUE_DEPTH, MACSTACK_MAX_PAYLOAD;"
+        " for the micro:bit also BAUD, TX_PIN, RX_PIN and DRIVER_PIN",
+    )
+    add("--sources", default=SOURCES, metavar="DIR", help="build your changed copy")
+    add("--out", type=Path, metavar="DIR", help="where the built files, or the sources, go")
+    add("--port", help="run on this serial port, and not on a new pseudo-terminal")
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.action == "copy":
+        _copy(args.out)
+        return 0
+    image = build(args.target, defines=dict(args.defines), sources=args.sources)
+    if args.action == "build":
+        for path in filter(None, (image.path, image.hex)):
+            if args.out:
+                args.out.mkdir(parents=True, exist_ok=True)
+            print(shutil.copy(path, args.out) if args.out else path)
+        return 0
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), Device(image, args.port) as device:
+        print(device.port, flush=True)
+        signal.pause()
+    return 0
+
+
+def _copy(out: Path | None) -> None:
+    if not out:
+        raise InputError("say where the sources go, with --out DIR")
+    for folder in ("core", "ports"):
+        if (out / folder).exists():
+            raise InputError(f"{out / folder} exists already")
+    try:
+        for folder in ("core", "ports"):
+            print(shutil.copytree(SOURCES / folder, out / folder))
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {reason(error)}") from None

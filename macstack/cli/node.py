@@ -1,0 +1,118 @@
+"""Run one node. By itself it carries the channel's test traffic; --to makes it a pipe like
+netcat, and --tun a network interface."""
+
+import argparse
+import asyncio
+from contextlib import AsyncExitStack, suppress
+
+from macstack.cli import options
+from macstack.errors import InputError, MacstackError
+from macstack.links import SerialOptions
+from macstack.mac.node import Node
+from macstack.runtime.node import NodeDriver, log
+from macstack.wire.frames import MAX_NODES, Frame
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, node_id = parser.add_argument, options.whole(1, MAX_NODES)
+    add("--id", type=node_id, required=True, metavar="K", help="this node's number, from 1")
+    add(
+        "--connect",
+        required=True,
+        metavar="URL",
+        help="unix://PATH, tcp://HOST:PORT, or a serial port; it waits for the channel",
+    )
+    add("--protocol", default="", metavar="NAME", help="insist on it; needed for module:Class")
+    add("--nodes", type=node_id, default=0, metavar="N", help="insist on this network size")
+    add(
+        "--seed",
+        type=options.whole(0, 2**64 - 1),
+        default=1,
+        metavar="S",
+        help="on a bus, the channel's seed for protocols that draw lots (default 1)",
+    )
+    use = parser.add_mutually_exclusive_group().add_argument
+    use("--to", type=node_id, metavar="K", help="send standard input to K; print what arrives")
+    use("--tun", metavar="NAME", help="be the Linux network interface NAME")
+    add(
+        "--address",
+        action="append",
+        metavar="CIDR",
+        help="repeatable, with --tun (default 10.77.0.K/16 and fd77::K/64)",
+    )
+    options.add_baud(parser)
+    options.add_rts(parser)
+    options.add_secret(parser)
+    options.add_capture(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.to and args.capture == "-":
+        raise InputError("--to and --capture - cannot share standard output")
+    if args.address and not args.tun:
+        raise InputError("--address goes with --tun")
+    with suppress(asyncio.CancelledError):
+        asyncio.run(_serve(args))
+    return 0
+
+
+async def _serve(args: argparse.Namespace) -> None:
+    secret = options.read_secret(args)
+    node = Node(
+        args.id,
+        protocol=args.protocol,
+        nodes=args.nodes,
+        seed=args.seed,
+        secret=secret.encode() if secret else None,
+    )
+    driver = NodeDriver(node, args.connect, SerialOptions(args.baud, args.rts))
+    task = asyncio.current_task()
+    assert task
+    options.on_signals(task.cancel)
+    async with AsyncExitStack() as stack:
+        if args.capture:
+            _capture(driver, args.capture, stack)
+        if args.to:
+            from macstack.runtime.pipe import run_pipe
+
+            await run_pipe(driver, args.to)
+        elif args.tun:
+            from macstack.runtime.tun import run_tun
+
+            await run_tun(driver, args.tun, args.address)
+        else:
+            stack.callback(asyncio.create_task(_announce(driver)).cancel)
+            await driver.run()
+            log.info("the run has ended; node %d received %d packets", node.id, node.inbox.received)
+
+
+async def _announce(driver: NodeDriver) -> None:
+    await driver.joined.wait()
+    node = driver.node
+    log.info("node %d of %d joined (%s, seed %d)", node.id, node.nodes, node.name, node.seed)
+
+
+def _capture(driver: NodeDriver, path: str, stack: AsyncExitStack) -> None:
+    from macstack.capture.listener import Listener
+    from macstack.capture.recorder import Recorder
+    from macstack.lab.files import check_outputs
+
+    check_outputs([path])
+    recorder = Recorder()
+    listener = Listener(recorder, driver.node.id)
+
+    def hear(frame: Frame) -> None:
+        if not recorder.sinks:  # not before the link works: bad input must not cost a file
+            recorder.open(path)
+        listener.hear(frame)
+
+    async def finish() -> None:
+        listener.finish()
+        await recorder.close(hurried=not driver.node.finished)
+        if recorder.missed:
+            log.warning("the capture's reader missed %d records", recorder.missed)
+        if recorder.problem:
+            raise MacstackError(recorder.problem)
+
+    driver.tap = hear
+    stack.push_async_callback(finish)

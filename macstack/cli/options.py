@@ -1,0 +1,84 @@
+"""Argument types and flags that several commands share."""
+
+import argparse
+import asyncio
+import os
+import signal
+from collections.abc import Callable
+from typing import TypeVar
+
+from macstack.errors import InputError
+from macstack.links.link import DEFAULT_BAUD
+
+T = TypeVar("T")
+SECRET_VARIABLE = "MACSTACK_SECRET"
+
+
+def list_of(item: Callable[[str], T]) -> Callable[[str], list[T]]:
+    def parse(text: str) -> list[T]:
+        try:
+            return [item(part.strip()) for part in text.split(",")]
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"cannot read {text!r} as a list of numbers") from None
+
+    return parse
+
+
+def whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or len(text) > 20 or not low <= int(text) <= high:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low:,} to {high:,}")
+        return int(text)
+
+    return parse
+
+
+def add_baud(parser: argparse._ActionsContainer, default: int | None = DEFAULT_BAUD) -> None:
+    parser.add_argument(
+        "--baud",
+        type=whole(50, 12_000_000),
+        default=default,
+        help=f"baud rate of serial links (default {DEFAULT_BAUD})",
+    )
+
+
+def add_rts(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--rts", action="store_true", help="on a bus, raise RTS while sending to enable the driver"
+    )
+
+
+def add_capture(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--capture", metavar="FILE", help="write pcapng to a file, a FIFO or - (standard output)"
+    )
+
+
+def add_secret(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--secret-file",
+        metavar="FILE",
+        help=f"the secret that channel and nodes share (default: ${SECRET_VARIABLE})",
+    )
+
+
+def read_secret(args: argparse.Namespace) -> str | None:
+    if not args.secret_file:
+        return os.environ.get(SECRET_VARIABLE, "").strip() or None
+    from macstack.lab.files import read_text
+
+    if secret := read_text(args.secret_file, 1 << 20).strip():
+        return secret
+    raise InputError(f"{args.secret_file} is empty; write a secret into it")
+
+
+def on_signals(stop: Callable[[], object]) -> None:
+    """Make Ctrl-C, SIGTERM and a closed terminal call `stop` in the running event loop."""
+    loop = asyncio.get_running_loop()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
+            try:
+                loop.add_signal_handler(number, stop)
+            except NotImplementedError:  # Windows
+                signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))

@@ -1,0 +1,31 @@
+"""Run a channel and one process a node, then print what they achieved."""
+
+import argparse
+
+from macstack.cli import emulation
+from macstack.lab.launcher import launch
+from macstack.lab.scenario import LINKS, slots_of
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = emulation.configure(parser, slots="a few seconds' worth").add_argument
+    add(
+        "--link",
+        metavar="|".join(LINKS),
+        help="serial is pseudo-terminals, bus one shared line, memory one process (default unix)",
+    )
+    add(
+        "--firmware",
+        type=emulation.assignment,
+        action="append",
+        metavar="ID=host|qemu",
+        help="repeatable: that node is the C firmware",
+    )
+    add("--latency", metavar="TIME", help="pace serial links at --baud, and hold bytes this long")
+    add("--noise", type=float, metavar="P", help="pace them, and flip this share of their bits")
+    add("--echo", action="store_true", default=None, help="ports on the bus hear their own bytes")
+
+
+def main(args: argparse.Namespace) -> int:
+    scenario = emulation.read_scenario(args)
+    return 1 if emulation.play(args, scenario, slots_of(scenario), launch).failures else 0

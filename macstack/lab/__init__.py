@@ -1,0 +1,1 @@
+"""Scenarios, traffic, the process launcher, reports, sweeps and plots."""

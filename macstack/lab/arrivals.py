@@ -1,0 +1,87 @@
+"""The arrivals file: CSV with the columns `slot,node`, a row a packet."""
+
+import csv
+import io
+import re
+from array import array
+from collections.abc import Iterator
+from itertools import islice
+
+from macstack.errors import InputError
+from macstack.lab.files import StrPath, read_text
+
+MAX_BYTES = 32 << 20
+MAX_SLOT = 10**12
+_HEADER_WITHIN = 50  # lines
+
+
+class Recorded:
+    """The arrivals of a file, in the order of their slots."""
+
+    def __init__(self, path: StrPath, nodes: int) -> None:
+        self._step = nodes + 1
+        rows = _rows(path, nodes)
+        self._packed = array("q", sorted(slot * self._step + node for slot, node in rows))
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return (divmod(packed, self._step) for packed in self._packed)
+
+    @property
+    def end(self) -> int:
+        """The slot after the last arrival."""
+        return self._packed[-1] // self._step + 1 if self._packed else 0
+
+
+def _rows(path: StrPath, nodes: int) -> Iterator[tuple[int, int]]:
+    lines = io.StringIO(read_text(path, MAX_BYTES))
+    header_line, delimiter, header = _find_header(lines, path)
+    columns = header.index("slot"), header.index("node")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            if not "".join(row).strip() or row[0].startswith("#") or _names(row) == header:
+                continue
+            if "".join(row[len(header) :]).strip():
+                raise ValueError(f"the row has {len(row)} cells, and the header {len(header)}")
+            slot, node = (_number(row, column, header[column], delimiter) for column in columns)
+            if not 1 <= node <= nodes:
+                raise ValueError(f"there is no node {node} in a network of {nodes}")
+            if slot > MAX_SLOT:
+                raise ValueError(f"slot {slot} is past the limit of {MAX_SLOT:,}")
+            yield slot, node
+    except (ValueError, csv.Error) as error:
+        raise InputError(f"{path}, line {header_line + reader.line_num}: {error}") from None
+
+
+def _names(row: list[str]) -> list[str]:
+    return [cell.strip().strip("'").lower() for cell in row]
+
+
+def _find_header(lines: Iterator[str], path: StrPath) -> tuple[int, str, list[str]]:
+    for number, line in enumerate(islice(lines, _HEADER_WITHIN), 1):
+        for delimiter in ",;\t|":
+            cells = csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)
+            header = _names(next(cells, []))
+            if "slot" in header and "node" in header:
+                if header.count("slot") + header.count("node") > 2:
+                    raise InputError(f"{path}, line {number}: two columns have the same name")
+                return number, delimiter, header
+    raise InputError(f"{path}: no header with the columns slot and node")
+
+
+def _number(row: list[str], column: int, name: str, delimiter: str) -> int:
+    text = row[column].strip().lstrip("'+") if column < len(row) else ""
+    if text.isdecimal() and len(text) < 20:
+        return int(text)
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text) or (
+        delimiter != "," and re.fullmatch(r"[1-9]\d{0,2},\d{3}", text)
+    ):
+        raise ValueError(f"{name} {text!r} could be thousands or a fraction; write digits only")
+    if re.fullmatch(r"\d{1,15}[.,]0+", text) and not re.fullmatch(r"[1-9]\d{0,2},000", text):
+        return int(re.split("[.,]", text)[0])
+    if re.fullmatch(r"[1-9]\d{0,2}([,.'_\s\u2019])\d{3}(\1\d{3}){0,3}", text):
+        return int(re.sub(r"\D", "", text))
+    raise ValueError(f"{name} must be a whole number from 0, not {text[:40]!r}")

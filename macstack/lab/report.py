@@ -1,0 +1,107 @@
+"""The result of a run. docs/scenarios.md describes each field of its JSON form."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import msgspec
+
+from macstack.channel.account import Account
+
+
+class Spread(msgspec.Struct, frozen=True):
+    """Times in microseconds."""
+
+    p50: int
+    p99: int
+    max: int
+
+
+class Packets(msgspec.Struct, frozen=True, kw_only=True):
+    arrived: int
+    delivered: int
+    queued: int
+    dropped: int
+    drops: dict[str, int]
+    throughput: float
+    mean_delay: float | None
+    p50_delay: int | None
+    p99_delay: int | None
+    max_delay: int | None
+
+
+class NodeReport(Packets, frozen=True, kw_only=True):
+    id: int
+    link: str
+    state: str
+    received: int
+    missed: int
+    duplicates: int
+    damaged: int
+    late: int
+    late_answers: int
+    beacon_lateness_us: Spread | None
+    answer_time_us: Spread | None
+
+
+class Report(Packets, frozen=True, kw_only=True):
+    format: int = 1
+    protocol: str
+    seed: int
+    slots: int
+    slot_time: float | None
+    load: float
+    delay_bound: float | None
+    idle: int
+    successes: int
+    collisions: int
+    duplicates: int
+    late: int
+    late_slots: int
+    skipped_slots: int
+    slots_per_second: float
+    interrupted: bool
+    capture_missed: int
+    warnings: list[str]
+    failures: list[str]
+    refusals: dict[str, int]
+    nodes: list[NodeReport]
+
+    def to_json(self) -> str:
+        fields = {"format": self.format} | msgspec.structs.asdict(self)
+        return msgspec.json.format(msgspec.json.encode(fields)).decode() + "\n"
+
+
+def percentile(counts: Mapping[int, int], percent: int) -> int:
+    """The smallest value that at least this share of the samples do not exceed."""
+    wanted, seen = percent * sum(counts.values()), 0
+    return next(value for value in sorted(counts) if (seen := seen + 100 * counts[value]) >= wanted)
+
+
+def spread(counts: Mapping[int, int] | None) -> Spread | None:
+    return Spread(percentile(counts, 50), percentile(counts, 99), max(counts)) if counts else None
+
+
+def packet_fields(accounts: Iterable[Account], slots: int) -> dict[str, Any]:
+    """The fields of `Packets` for some accounts together."""
+    delays: Counter[int] = Counter()
+    drops: Counter[str] = Counter()
+    arrived = queued = 0
+    for account in accounts:
+        delays.update(account.delays)
+        drops.update(account.drops)
+        arrived += account.arrived
+        queued += account.queued
+    delivered = delays.total()
+    return {
+        "arrived": arrived,
+        "delivered": delivered,
+        "queued": queued,
+        "dropped": drops.total(),
+        "drops": dict(drops),
+        "throughput": delivered / slots if slots else 0.0,
+        "mean_delay": sum(d * n for d, n in delays.items()) / delivered if delays else None,
+        "p50_delay": percentile(delays, 50) if delays else None,
+        "p99_delay": percentile(delays, 99) if delays else None,
+        "max_delay": max(delays, default=None),
+    }

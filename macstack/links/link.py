@@ -1,0 +1,70 @@
+"""One end of a byte stream, whatever carries it."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import cast
+
+from macstack.errors import MacstackError
+
+DEFAULT_BAUD = 115_200
+
+
+class LinkDown(MacstackError):
+    """Nothing answers at this URL just now."""
+
+
+@dataclass(frozen=True, slots=True)
+class SerialOptions:
+    baud: int = DEFAULT_BAUD
+    rts: bool = False  # raise RTS while sending, to steer a half-duplex transceiver
+
+
+def airtime(size: int, baud: int) -> float:
+    """Seconds for this many bytes, each with a start and a stop bit."""
+    return 10 * size / baud
+
+
+class Link(asyncio.BufferedProtocol):
+    """Subclasses override `opened`, `received` and `closed`."""
+
+    transport: asyncio.Transport
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+        self.baud = 0  # 0 for a socket
+        self.is_open = False
+        # A plain asyncio.Protocol would allocate 256 KiB for every read.
+        self._buffer = memoryview(bytearray(8192))
+
+    def opened(self) -> None: ...
+
+    def received(self, data: bytes) -> None: ...
+
+    def closed(self) -> None: ...
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    def close(self) -> None:
+        """Close at once. What the system has taken is still sent; a backlog is not."""
+        if self.is_open:
+            self.transport.abort()
+
+    @property
+    def backlog(self) -> int:
+        return self.transport.get_write_buffer_size()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport, self.is_open = cast(asyncio.Transport, transport), True
+        self.opened()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.received(self._buffer[:nbytes].tobytes())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.is_open = False
+        self.closed()

@@ -1,0 +1,1 @@
+"""Access protocols and the node state machine. No I/O and no clock."""

@@ -1,0 +1,42 @@
+"""What a node does with the packets that reach it."""
+
+from collections.abc import Callable
+from zlib import crc32
+
+from macstack.wire.frames import FLAG_TEST, SERIAL_MASK, Data, Relay
+from macstack.wire.pattern import serial_of
+
+Deliver = Callable[[Data | Relay], None]
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.deliver: Deliver | None = None
+        self._latest: dict[int, tuple[int, int]] = {}  # outlives a session: senders retry
+        self.start_session()
+
+    def start_session(self) -> None:
+        self.relayed = self.received = self.duplicates = self.checksum = 0
+        self._serial: int | None = None
+
+    def relay(self, frame: Relay) -> None:
+        """Take relays in order only. The channel repeats those that `relayed` does not cover."""
+        if frame.number == self.relayed:
+            self.relayed = self.relayed + 1 & 0xFF
+            self.accept(frame)
+
+    def accept(self, frame: Data | Relay) -> None:
+        # A sender has one packet in flight, so a repeat can only be of its latest.
+        if self._latest.get(frame.src) == (frame.boot, frame.seq):
+            return
+        self._latest[frame.src] = frame.boot, frame.seq
+        self.received += 1
+        self.checksum = crc32(frame.payload, self.checksum)
+        if frame.flags & FLAG_TEST:
+            # Test packets come from one node, and their serials check the filter above.
+            serial = serial_of(frame.payload)
+            if self._serial is not None and self._serial - serial & SERIAL_MASK < 2**31:
+                self.duplicates += 1
+            self._serial = serial
+        elif self.deliver:
+            self.deliver(frame)

@@ -1,0 +1,187 @@
+"""The node state machine: frames in, at most one frame out for each.
+
+    Invite   -> Hello
+    Welcome     starts a session, unless it is the one that the node is in
+    Beacon   -> Data or Pass; on a bus Data or nothing; outside a session Hello
+    Query    -> Status
+    Offer       queues test packets
+    Relay       brings a packet; on a bus, Data does
+    Reset       acts as a reboot
+    Bye         ends the session
+
+Any of them may come twice without harm, so the channel can repeat what a link may have lost.
+"""
+
+import os
+
+from macstack.errors import InputError, MacstackError
+from macstack.mac.inbox import Deliver, Inbox
+from macstack.mac.outbox import Outbox, Outgoing
+from macstack.mac.protocol import Protocol
+from macstack.mac.registry import find_installed, find_protocol
+from macstack.text import printable
+from macstack.wire import frames as wire
+from macstack.wire.feedback import unpack_history
+from macstack.wire.frames import SLOT_MASK, Beacon, Data, Frame, Mode, Pass
+from macstack.wire.proof import is_proven, prove
+
+
+class Node:
+    """A node insists on `protocol` and `nodes` where given, and otherwise takes the channel's."""
+
+    def __init__(
+        self,
+        id: int,
+        *,
+        protocol: str = "",
+        nodes: int = 0,
+        seed: int = 1,
+        secret: bytes | None = None,
+    ) -> None:
+        self.id, self.nodes, self.seed = id, nodes, seed
+        self.name = protocol
+        self.mtu = wire.MAX_PAYLOAD
+        self.session = self.damaged = 0
+        self.joined = self.finished = False
+        self.beacon: Beacon | None = None  # the latest
+        self.outbox = Outbox(boot=int.from_bytes(os.urandom(2)))
+        self.inbox = Inbox()
+        self.protocol_class = find_protocol(protocol) if protocol else None
+        self._protocol: Protocol | None = None
+        self._answer: Data | Pass | None = None
+        self._secret, self._invitation = secret, wire.NO_TOKEN
+        self._hello = wire.Hello(id, nodes=nodes, protocols=protocol.encode())
+
+    def deliver_to(self, deliver: Deliver, test_packets: bool = False) -> None:
+        """Give the node an application, which by default brings all of the node's traffic."""
+        self.inbox.deliver = deliver
+        self._hello = self._hello._replace(flags=0 if test_packets else wire.FLAG_APPLICATION)
+
+    def receive(self, frame: Frame) -> Frame | None:
+        """Raises MacstackError where the channel refuses this node, or is the wrong one."""
+        if type(frame) is Beacon:
+            return self._on_beacon(frame)
+        match frame:
+            case wire.Offer() if frame.node == self.id:
+                self.outbox.take(frame)
+            case wire.Relay() if self.joined:
+                self.inbox.relay(frame)
+            case Data() if self.joined and frame.src != self.id:
+                if frame.dst in (self.id, wire.BROADCAST):
+                    self.inbox.accept(frame)
+            case wire.Invite():
+                return self._greet(frame.nonce)
+            case wire.Welcome():
+                self._on_welcome(frame)
+            case wire.Reset() if frame.node == self.id and frame.boot != self.outbox.boot:
+                self.outbox.reboot(frame.boot, frame.seq)
+                self._protocol = self._answer = None
+            case wire.Query() if frame.node == self.id:
+                return self.status()
+            case wire.Bye(reason=wire.Reason.DONE):
+                self.finished = True
+            case wire.Bye():
+                raise MacstackError(f"the channel refused node {self.id}: {printable(frame.text)}")
+            case wire.Damaged() if frame.version != wire.VERSION:
+                raise MacstackError(f"the channel speaks {frame.problem}, not {wire.VERSION}")
+            case wire.Damaged():
+                self.damaged += 1
+        return None
+
+    def send(self, packet: Outgoing) -> Frame | None:
+        """Queue an application's packet. Returns the frame that wakes the channel, if one must."""
+        self.outbox.add(packet)
+        asleep = self._answer
+        if type(asleep) is Pass and asleep.flags & wire.FLAG_EMPTY:
+            self._answer = asleep._replace(flags=0)
+            return asleep._replace(flags=wire.FLAG_WAKE)
+        return None
+
+    def status(self) -> wire.Status:
+        inbox, outbox = self.inbox, self.outbox
+        counters = (outbox.accepted, len(outbox.packets), inbox.received, inbox.duplicates)
+        wrapped = (n & 0xFFFF_FFFF for n in (*counters, self.damaged, inbox.checksum))
+        return wire.Status(self.id, inbox.relayed, *wrapped)
+
+    def _greet(self, invitation: bytes) -> wire.Hello:
+        if invitation != self._invitation:
+            self._invitation = invitation
+            self._hello = self._hello._replace(nonce=os.urandom(16))
+        proof = prove(self._secret, b"node", invitation, self._hello.nonce)
+        return self._hello._replace(session=self.session, boot=self.outbox.boot, proof=proof)
+
+    def _on_welcome(self, welcome: wire.Welcome) -> None:
+        nonces = self._invitation, self._hello.nonce
+        if not is_proven(welcome.proof, self._secret, b"channel", *nonces):
+            raise MacstackError("the channel does not know this node's secret")
+        self.joined = True
+        if welcome.session != self.session:
+            self.session, self.seed = welcome.session, welcome.seed
+            self.nodes, self.mtu = welcome.nodes, welcome.mtu
+            self._adopt(welcome.name.decode(errors="replace"))
+            self._start_session()
+
+    def _start_session(self) -> None:
+        self._protocol = self._answer = None
+        self.outbox.take()
+        self.outbox.accepted, self.damaged = len(self.outbox.packets), 0
+        self.inbox.start_session()
+
+    def _adopt(self, name: str) -> None:
+        if self._hello.protocols and name not in ("", self.name):
+            raise InputError(f"the channel runs {printable(name)}, and this node {self.name}")
+        if name != self.name and not self._hello.protocols:
+            self.name, self.protocol_class = name, find_installed(name)
+
+    def _on_beacon(self, beacon: Beacon) -> Frame | None:
+        if not self.joined and (beacon.mode != Mode.BUS or self._secret):
+            return self._greet(self._invitation)
+        before, self.beacon = self.beacon, beacon
+        protocol, outbox, answer = self._protocol, self.outbox, self._answer
+        gap = beacon.slot - before.slot & SLOT_MASK if before else 0
+        if protocol and not gap:
+            return answer
+        acked = (beacon.ack_boot, beacon.ack_seq) if beacon.ack_node == self.id else None
+        if acked == (outbox.boot, outbox.seq):
+            outbox.pop()
+        if protocol and before and gap <= 4 * len(beacon.history) and beacon.nodes == self.nodes:
+            if type(answer) is Data:
+                protocol.tried(acked == (answer.boot, answer.seq))
+            history = unpack_history(beacon.history, gap, protocol.hears_last)
+            for slot, feedback in enumerate(history, before.slot):
+                protocol.hear(slot & SLOT_MASK, feedback)
+        else:
+            if beacon.mode == Mode.BUS and gap > SLOT_MASK // 2:
+                self._start_session()  # time ran backwards: this is a new channel
+            protocol = self._protocol = self._start_protocol(beacon)
+        self._answer = self._decide(protocol, beacon)
+        return self._answer
+
+    def _start_protocol(self, beacon: Beacon) -> Protocol:
+        """Start as if just switched on: at the first beacon, or after a gap beyond repair."""
+        expected = self._hello.nodes or beacon.nodes
+        if not self.id <= beacon.nodes == expected <= wire.MAX_NODES:
+            raise InputError(f"node {self.id} does not fit the channel's {beacon.nodes} nodes")
+        if beacon.mode == Mode.BUS and (name := wire.protocol_name(beacon.protocol)):
+            self._adopt(name)
+        if self.protocol_class is None:
+            raise InputError("the channel's protocol is not built in; name it with --protocol")
+        self.joined, self.nodes, self.mtu = True, beacon.nodes, beacon.mtu
+        return self.protocol_class(self.id, self.nodes, self.seed)
+
+    def _decide(self, protocol: Protocol, beacon: Beacon) -> Data | Pass | None:
+        slot, outbox, relayed = beacon.slot, self.outbox, self.inbox.relayed
+        if outbox.packets:
+            outbox.stamp(slot - 1)
+        queued = len(outbox)
+        if queued and protocol.sends(slot, queued):
+            head = outbox.head()
+            flags = head.flags | (wire.FLAG_LAST if queued == 1 else 0)
+            age = 0 if head.arrived is None else min(slot - head.arrived & SLOT_MASK, 0xFFFF)
+            boot, seq = outbox.boot, outbox.seq
+            return Data(slot, self.id, head.dst, boot, seq, flags, age, relayed, head.payload)
+        if beacon.mode == Mode.BUS:
+            return None
+        # No promise crosses the wrap of the slot counter, where turns such as TDMA's jump.
+        quiet = max(0, min(protocol.quiet(slot) - 1, SLOT_MASK - slot, 0xFFFF))
+        return Pass(slot, self.id, 0 if queued else wire.FLAG_EMPTY, quiet, relayed)

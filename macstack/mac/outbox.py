@@ -1,0 +1,75 @@
+"""A node's queue: its application's packets, and the test packets that it was offered."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from macstack.wire.frames import FLAG_TEST, MAX_PAYLOAD, SERIAL_MASK, Offer
+from macstack.wire.pattern import payload_of
+
+_NO_OFFER = Offer(0, 0, 0, 0, 0)
+
+
+@dataclass(slots=True)
+class Outgoing:
+    dst: int
+    payload: bytes
+    flags: int = 0
+    done: Callable[[bool], None] | None = None  # told whether the packet got through
+    arrived: int | None = None  # the slot, once a beacon has told it
+
+
+class Outbox:
+    """Test packets are only a range of serials until one reaches the head of the queue."""
+
+    def __init__(self, boot: int) -> None:
+        self.boot = boot
+        self.seq = 0  # of the packet at the head
+        self.accepted = 0
+        self.packets: deque[Outgoing] = deque()
+        self._offer = _NO_OFFER
+        self._serial = 0  # of the oldest test packet
+        self._testing = False  # whether that one is at the head
+
+    def __len__(self) -> int:
+        return len(self.packets) + (self._offer.end - self._serial & SERIAL_MASK)
+
+    def add(self, packet: Outgoing) -> None:
+        self.accepted += 1
+        self.packets.append(packet)
+
+    def stamp(self, slot: int) -> None:
+        """Date the packets that were added since the last beacon."""
+        for packet in reversed(self.packets):
+            if packet.arrived is not None:
+                break
+            packet.arrived = slot
+
+    def take(self, offer: Offer = _NO_OFFER) -> None:
+        """Adopt the channel's range of test packets. With no offer, forget them all."""
+        if not (self._serial - offer.first & SERIAL_MASK) < (offer.end - offer.first & SERIAL_MASK):
+            if self._testing:
+                self.pop()
+            self._serial = offer.first
+        self._offer = offer
+
+    def head(self) -> Outgoing:
+        if self.packets and not self._testing:
+            return self.packets[0]
+        self._testing = True
+        size = min(self._offer.size, MAX_PAYLOAD)
+        return Outgoing(self._offer.dst, payload_of(self._serial, size), FLAG_TEST)
+
+    def pop(self, success: bool = True) -> None:
+        self.seq = self.seq + 1 & 0xFFFF
+        if self._testing:
+            self._testing = False
+            self._serial = self._serial + 1 & SERIAL_MASK
+        elif self.packets and (done := self.packets.popleft().done):
+            done(success)
+
+    def reboot(self, boot: int, seq: int) -> None:
+        self.take()
+        while self.packets:
+            self.pop(success=False)
+        self.boot, self.seq = boot, seq

@@ -1,0 +1,1 @@
+"""The asyncio drivers of a node and of the channel."""

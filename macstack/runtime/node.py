@@ -1,0 +1,103 @@
+"""Drives one node's state machine over a link, and opens the link again when it is lost."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from macstack.errors import InputError
+from macstack.links import Link, LinkDown, SerialOptions, open_link
+from macstack.mac.node import Node
+from macstack.wire import frames as wire
+from macstack.wire.codec import Decoder, encode
+from macstack.wire.frames import Frame
+
+log = logging.getLogger("macstack")
+
+RECONNECT = 0.1  # seconds between tries
+HINT_AFTER = 3.0  # seconds on an open link without a welcome
+
+
+class NodeDriver(Link):
+    def __init__(self, node: Node, url: str, serial: SerialOptions | None = None) -> None:
+        super().__init__(url)
+        self.node = node
+        self.tap: Callable[[Frame], None] | None = None  # sees the frames both ways
+        self.joined = asyncio.Event()
+        self._serial = serial or SerialOptions()
+
+    async def run(self) -> None:
+        """Until the channel ends its run. Raises MacstackError if it refuses the node."""
+        loop, told = asyncio.get_running_loop(), False
+        while not self.node.finished:
+            self._decoder, self.node.joined = Decoder(), False
+            self._ended: asyncio.Future[None] = loop.create_future()
+            try:
+                await open_link(self.name, self, self._serial)
+            except (LinkDown, InputError) as error:
+                if isinstance(error, InputError) and not self.joined.is_set():
+                    raise
+                if not told:
+                    log.info("waiting for the channel at %s (%s)", self.name, error)
+                told = True
+            else:
+                await self._serve()
+                told &= not self.node.joined
+            if not self.node.finished:
+                await asyncio.sleep(RECONNECT)
+
+    async def _serve(self) -> None:
+        hint = asyncio.get_running_loop().call_later(HINT_AFTER, self._hint)
+        try:
+            await self._ended
+        except asyncio.CancelledError:
+            if self.node.joined and self.node.session:
+                self.send(self.node.status(), wire.Bye(wire.Reason.DONE))
+            raise
+        finally:
+            hint.cancel()
+            self.close()
+
+    def _hint(self) -> None:
+        if not self.node.joined:
+            rate = f" at {self.baud} baud" if self.baud else ""
+            log.warning("%s is open, but no channel speaks there%s", self.name, rate)
+
+    def send(self, *frames: Frame) -> None:
+        if self.is_open:
+            self.write(encode(frames))
+            if self.tap:
+                for frame in frames:
+                    self.tap(frame)
+
+    def received(self, data: bytes) -> None:
+        node, held = self.node, None
+        if self._ended.done():
+            return
+        try:
+            for frame in self._decoder.feed(data):
+                if self.tap:
+                    self.tap(frame)
+                answer = node.receive(frame)
+                if not node.session and (type(frame) is wire.Beacon or type(frame) is wire.Query):
+                    held = answer, frame.guard  # on a bus, only the latest call is still open
+                elif answer:
+                    self.send(answer)
+        except Exception as error:  # a transport would only log it
+            self._ended.set_exception(error)
+            return
+        if held and held[0]:
+            self._send_after_guard(held[0], held[1])
+        if node.finished:
+            self.closed()
+        if node.joined and not self.joined.is_set():
+            self.joined.set()
+
+    def _send_after_guard(self, answer: Frame, guard: int) -> None:
+        if guard:
+            asyncio.get_running_loop().call_later(guard * 1e-6, self.send, answer)
+        else:
+            self.send(answer)
+
+    def closed(self) -> None:
+        if not self._ended.done():
+            self._ended.set_result(None)

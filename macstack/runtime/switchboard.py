@@ -1,0 +1,134 @@
+"""The channel's point-to-point links, and the nodes that live in its own process."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+from macstack.channel.admission import admit
+from macstack.channel.channel import Channel
+from macstack.channel.peer import Peer
+from macstack.errors import InputError, MacstackError
+from macstack.links import SerialOptions, open_link, sockets
+from macstack.mac.node import Node
+from macstack.runtime.guest import TICK, Guest
+from macstack.runtime.medium import Medium
+from macstack.wire import frames as wire
+from macstack.wire.frames import Data, Frame, Pass
+
+REOPEN = 0.25  # seconds between tries to open a port that was unplugged
+
+
+class Switchboard(Medium):
+    """`timeout` is how long a node may owe an answer; None waits for ever, for a debugger."""
+
+    def __init__(self, channel: Channel, timeout: float | None, secret: bytes | None) -> None:
+        super().__init__(channel)
+        self.timeout, self.secret = timeout, secret
+        self.guests: set[Guest] = set()
+        self.seats: dict[int, Guest | Resident] = {}
+        self._watchdog = asyncio.get_running_loop().call_later(TICK, self._tick)
+
+    async def listen(self, url: str, stack: AsyncExitStack) -> str:
+        kind = url.partition(":")[0].lower()
+        return await stack.enter_async_context(sockets.listen(url, lambda: Guest(self, kind)))
+
+    @asynccontextmanager
+    async def attach(self, url: str, node: int, serial: SerialOptions) -> AsyncIterator[None]:
+        """Keep a serial port open, through unplugging. With `node` 0 the device names itself."""
+
+        async def reopen(guest: Guest) -> None:
+            while True:
+                await asyncio.sleep(REOPEN)
+                if not guest.is_open:
+                    guest = Guest(self, "serial", url, node)
+                    with suppress(MacstackError):
+                        await open_link(url, guest, serial)
+
+        guest = Guest(self, "serial", url, node)
+        try:
+            await open_link(url, guest, serial)
+        except MacstackError as error:
+            cannot = "" if isinstance(error, InputError) else f"cannot open {url}: "
+            raise InputError(f"{cannot}{error}") from None
+        task = asyncio.create_task(reopen(guest))
+        try:
+            yield
+        finally:
+            task.cancel()
+
+    def house(self, node: Node) -> None:
+        """Run a node in this process: the `memory` link."""
+        peer, hello = self.channel.peers[node.id], node.receive(wire.Invite(wire.NO_TOKEN))
+        assert isinstance(hello, wire.Hello)
+        node.receive(admit(self.channel, peer, hello))
+        peer.link = "memory"
+        self.seats[node.id] = Resident(self.channel, peer, node)
+
+    def begin_slot(self) -> None:
+        seats, timing = self.seats, self.timing
+        for peer in self.channel.open_slot():
+            if peer.linked:
+                seats[peer.id].call(peer.request)
+                if timing:
+                    timing.beacon_sent(peer.id)
+
+    async def roll_call(self) -> set[int]:
+        if len(self.seats) < self.channel.network.nodes:
+            await self.news(0.1)
+        return set(self.seats)
+
+    async def collect(self, patience: float) -> None:
+        channel, loop = self.channel, asyncio.get_running_loop()
+        self.on_progress, self.timing = self.changed.set, None
+        channel.waiting.clear()
+        deadline = loop.time() + patience
+        owing = {peer for peer in channel.peers.values() if peer.linked}
+        while owing and loop.time() < deadline:
+            for peer in owing:
+                peer.status = None
+                channel.prepare(peer)
+                self.seats[peer.id].call([*peer.request, wire.Query(peer.id)])
+            retry = min(deadline, loop.time() + patience / 3)
+            while loop.time() < retry and any(p.linked and not p.status for p in owing):
+                await self.news(retry - loop.time())
+            owing = {p for p in owing if p.linked and (not p.status or p.relays.waiting)}
+
+    def close(self, done: bool) -> None:
+        self._watchdog.cancel()
+        for guest in list(self.guests):
+            if done and guest.peer:
+                guest.send([wire.Bye(wire.Reason.DONE)])
+            guest.peer = None
+            guest.close()
+
+    def diagnose(self, node: int) -> str:
+        return "".join(guest.diagnosis() for guest in self.guests if guest.attached_as == node)
+
+    def has_refused(self, node: int) -> bool:
+        return any(guest.refusal for guest in self.guests if guest.attached_as == node)
+
+    def lose(self, peer: Peer, why: str) -> None:
+        seat = self.seats.pop(peer.id, None)
+        if isinstance(seat, Guest):
+            seat.evict()
+        super().lose(peer, why)
+
+    def _tick(self) -> None:
+        self._watchdog = asyncio.get_running_loop().call_later(TICK, self._tick)
+        for guest in list(self.guests):
+            guest.tick()
+
+
+class Resident:
+    """A node in the channel's process. It gets the same frames, without their encoding."""
+
+    def __init__(self, channel: Channel, peer: Peer, node: Node) -> None:
+        self._channel, self._peer, self._node = channel, peer, node
+
+    def call(self, frames: Sequence[Frame]) -> None:
+        for frame in frames:
+            answer = self._node.receive(frame)
+            if type(answer) is Pass or type(answer) is Data:
+                self._channel.receive(self._peer, answer)
+            elif type(answer) is wire.Status:
+                self._channel.settle(self._peer, answer)

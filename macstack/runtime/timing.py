@@ -1,0 +1,72 @@
+"""How late beacons and answers are in real time, and how long a slot has to be."""
+
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+from macstack.channel.channel import Channel
+from macstack.channel.network import Network
+from macstack.links.link import airtime
+from macstack.wire.codec import wire_size
+from macstack.wire.feedback import HISTORY
+from macstack.wire.frames import FLAG_WAKE, Beacon, Data, Mode, Offer, Pass, Relay
+
+OFFERS_PER_SLOT = 2  # on a bus
+TURNAROUND = 4e-3  # left in a suggested slot for the systems at both ends to react
+
+
+class Timing:
+    """Times are microseconds from a slot's start, counted to three digits to bound the memory."""
+
+    def __init__(
+        self, channel: Channel, slot_time: float, now: Callable[[], float] = time.perf_counter
+    ) -> None:
+        self.slot_time = slot_time
+        self.beacons: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        self.answers: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        self.late_answers: Counter[int] = Counter()
+        self.late_slots = 0  # those that were skipped, or ended with an answer missing
+        self.skipped_slots = 0
+        self._channel, self._now = channel, now
+        self._origin = 0.0
+
+    def start(self) -> None:
+        self._origin = self._now() - self._channel.slot * self.slot_time
+
+    def start_of(self, slot: int) -> float:
+        return self._origin + slot * self.slot_time
+
+    def beacon_sent(self, node: int) -> None:
+        self.beacons[node][self._since(self._channel.slot)] += 1
+
+    def answered(self, node: int, answer: Data | Pass) -> None:
+        slot = self._channel.slot_of(answer)
+        if slot >= 0 and not (type(answer) is Pass and answer.flags & FLAG_WAKE):
+            self.answers[node][self._since(slot)] += 1
+            if slot != self._channel.slot:
+                self.late_answers[node] += 1
+                self.late_slots += self._channel.network.mode == Mode.BUS
+
+    def slot_ended(self, skipped: bool) -> None:
+        self.skipped_slots += skipped
+        self.late_slots += skipped or bool(self._channel.waiting)
+
+    def _since(self, slot: int) -> int:
+        micros = max(0, round((self._now() - self.start_of(slot)) * 1e6))
+        return round(micros, 3 - len(str(micros)))
+
+
+def slot_airtime(network: Network, baud: int) -> float:
+    """Seconds of a serial line that the frames of one slot can take."""
+    size = wire_size(Beacon, HISTORY // 4) + wire_size(Data, network.payload)
+    if network.mode == Mode.BUS:
+        size += OFFERS_PER_SLOT * wire_size(Offer)
+    else:
+        size += wire_size(Offer) + wire_size(Relay, network.payload)
+    return airtime(size, baud) + 2 * network.guard * 1e-6
+
+
+def suggest_slot_time(needed: float) -> float:
+    """A round slot time with some room to spare."""
+    return math.ceil(1e3 * (needed + min(TURNAROUND, needed) + 0.2 * needed)) / 1e3
