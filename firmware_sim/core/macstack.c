@@ -98,6 +98,7 @@ static void send_data(macstack_node *node)
     macstack_put(out, node->seq, 2);
     macstack_put(out, (test ? FLAG_TEST : 0) | (queued(node) == 1 ? FLAG_LAST : 0), 1);
     macstack_put(out, age < 0xFFFF ? age : 0xFFFF, 2);
+    macstack_put(out, 0, 1); /* no promise */
     macstack_put(out, node->relayed, 1);
     if (test) {
         macstack_put(out, node->serial, 4);
@@ -280,7 +281,7 @@ static void on_frame(macstack_node *node, macstack_frame *in)
     case MACSTACK_DATA:
         in->offset += 4;
         if (node->started)
-            on_packet(node, in, 3);
+            on_packet(node, in, 4);
         break;
     case MACSTACK_RELAY:
         if (node->joined && macstack_take(in, 1) == node->relayed) {

@@ -6,7 +6,7 @@
 #define COBS_BLOCK 254u
 
 /* The size of each kind's fixed fields. */
-static const uint8_t FIXED[] = {18, 16, 10, 10, 14, 16, 47, 34, 1, 6, 4, 27};
+static const uint8_t FIXED[] = {18, 17, 10, 10, 14, 16, 47, 34, 1, 6, 4, 27};
 
 uint32_t macstack_crc32(uint32_t crc, const uint8_t *bytes, size_t size)
 {

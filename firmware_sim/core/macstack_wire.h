@@ -12,7 +12,7 @@ enum {
 };
 
 /* The largest data frame, but at least a beacon with its longest history, or a refusal. */
-#define MACSTACK_MAX_FRAME (MACSTACK_MAX_PAYLOAD > 107 ? MACSTACK_MAX_PAYLOAD + 21 : 128)
+#define MACSTACK_MAX_FRAME (MACSTACK_MAX_PAYLOAD > 106 ? MACSTACK_MAX_PAYLOAD + 22 : 128)
 
 typedef struct {
     uint16_t size;   /* without the CRC */

@@ -24,8 +24,8 @@ local NAMES = {
 -- Each frame's fields in order. A number is an integer's size; the rest are byte strings.
 local FRAMES = {
     { "beacon", "slot:4 nodes:2 protocol:1 mode:1 mtu:2 guard:2 ack_node:2 ack_boot:2 ack_seq:2 history:rest" },
-    { "data", "slot:4 src:2 dst:2 boot:2 seq:2 flags:1 age:2 relayed:1 payload:rest" },
-    { "pass", "slot:4 src:2 flags:1 quiet:2 relayed:1" },
+    { "data", "slot:4 src:2 dst:2 boot:2 seq:2 flags:1 age:2 quiet:1 relayed:1 payload:rest" },
+    { "pass", "slot:4 src:2 flags:1 quiet:2 relayed:1 hurdles:rest" },
     { "relay", "number:1 src:2 dst:2 boot:2 seq:2 flags:1 payload:rest" },
     { "offer", "node:2 dst:2 size:2 first:4 end:4" },
     { "invite", "nonce:token" },
@@ -65,7 +65,8 @@ for _, frame in ipairs(FRAMES) do
         local filter, size = "macstack." .. name, tonumber(form)
         local label = name:gsub("_", " "):gsub("^%l", string.upper)
         if size and not fields[name] then
-            fields[name] = ProtoField["uint" .. 8 * size](filter, label, base.DEC, NAMES[name])
+            local bits = name == "quiet" and 16 or 8 * size  -- it has two sizes
+            fields[name] = ProtoField["uint" .. bits](filter, label, base.DEC, NAMES[name])
         elseif not fields[name] then
             fields[name] = ProtoField[form == "text" and "string" or "bytes"](filter, label)
         end

@@ -45,7 +45,7 @@ def offer_tap(recorder: Recorder) -> Iterator[None]:
         running_channels()
         path = _folder() / str(os.getpid())
         path.unlink(missing_ok=True)
-        server = socket.create_server(str(path), family=socket.AF_UNIX)  # type: ignore[arg-type]
+        server = socket.create_server(str(path), family=socket.AF_UNIX)
     except (OSError, AttributeError):
         yield
         return

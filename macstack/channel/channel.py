@@ -8,8 +8,10 @@ In lock-step a node sleeps for as long as it promised not to send, or while it h
 queued. A collision or a fault aimed at it ends the promise, so sleep never changes a trace.
 """
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 
 from macstack.channel.account import Account
 from macstack.channel.faults import Fault
@@ -45,7 +47,7 @@ class Channel:
         self._arrival = next(arrivals, _NO_ARRIVAL)
         self._lock_step = network.mode == Mode.LOCK_STEP
         self._code = wire.protocol_code(network.protocol)
-        self._history = 0
+        self._history = self._successes = 0
         self._next = 0  # the next slot to be opened
         self._calendar: defaultdict[int, list[Peer]] = defaultdict(list)
         self._sent: list[tuple[int, Frame]] = []
@@ -54,6 +56,11 @@ class Channel:
     def has_traffic(self) -> bool:
         """Whether test packets are still to come."""
         return self._arrival is not _NO_ARRIVAL
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether this is a moment between two slots."""
+        return self._next == self.slot
 
     @property
     def is_idle(self) -> bool:
@@ -86,6 +93,8 @@ class Channel:
                 peer.due = NEVER
                 if peer.id in strikes.deaf:
                     self._call(peer, slot + 1)
+                elif peer.hurdles and (left := self._hurdles_left(peer)) > 0:
+                    self._call(peer, slot + left)
                 elif peer.linked and not peer.away:
                     self.prepare(peer)
                     called.append(peer)
@@ -95,6 +104,12 @@ class Channel:
                 peer.request = [self.injector.flip(self.beacon(peer.ack, HISTORY))]
                 called.append(peer)
         return called
+
+    def _hurdles_left(self, peer: Peer) -> int:
+        """At best the idle slots hit the highest, and the successes went to the lowest."""
+        slept, successes = self.slot - peer.heard, self._successes - peer.successes
+        cleared = slept - successes + bisect(peer.hurdles, successes)
+        return len(peer.hurdles) - cleared if slept < MAX_SLEEP else 0
 
     def prepare(self, peer: Peer) -> None:
         """Make the peer's `request`: all that it has to know, then its beacon."""
@@ -109,7 +124,7 @@ class Channel:
             peer.misheard = [entry for entry in peer.misheard if entry[0] >= peer.heard]
             flips = sum(bits << 2 * (slot - 1 - when) for when, bits in peer.misheard)
         request.append(self.beacon(peer.ack, slot - peer.heard, flips))
-        peer.heard = slot
+        peer.heard, peer.hurdles = slot, ()
 
     def orders(self, peer: Peer) -> list[Frame]:
         """The Reset and the Offer that the peer has not been sent yet."""
@@ -153,7 +168,9 @@ class Channel:
         if isinstance(answer, Data):
             self.transmit(peer.id, self.injector.transmit(answer, peer.id, slot))
         else:
-            peer.promise = slot + 1 + answer.quiet
+            peer.promise, peer.successes = slot + 1 + answer.quiet, self._successes
+            if answer.hurdles and self._lock_step:
+                peer.hurdles = list(accumulate(sorted(answer.hurdles)))
             self._rest(peer, bool(answer.flags & wire.FLAG_EMPTY))
 
     def transmit(self, node: int, frame: Frame) -> None:
@@ -212,7 +229,7 @@ class Channel:
 
     def rouse(self, peer: Peer) -> None:
         """End the peer's promise, and call it in the next slot."""
-        peer.promise, peer.empty = 0, False
+        peer.promise, peer.hurdles, peer.empty = 0, (), False
         self._call(peer, self._next)
 
     def _call(self, peer: Peer, slot: int) -> None:
@@ -227,7 +244,7 @@ class Channel:
         peer.empty = empty
         self._call(peer, NEVER if empty else peer.promise)
         if len(peer.relays.waiting) >= WINDOW:
-            self._call(peer, self._next)
+            self.rouse(peer)
 
     def _succeed(self, peer: Peer, data: Data) -> None:
         self.ack = (peer.id, data.boot, data.seq)
@@ -241,8 +258,11 @@ class Channel:
                 peer.account.depart_own(data.age)
             if self.network.mode != Mode.BUS:
                 self._relay(data, urgent=not test)
-        peer.promise = 0
-        self._rest(peer, empty=test and bool(data.flags & wire.FLAG_LAST))
+        self._successes += 1
+        peer.promise = self.slot + 1 + data.quiet
+        self._rest(peer, bool(data.flags & wire.FLAG_LAST))
+        if not test:
+            self.rouse(peer)  # an application may be waiting for the acknowledgement
 
     def _relay(self, data: Data, urgent: bool) -> None:
         if data.dst == wire.BROADCAST:
@@ -253,7 +273,7 @@ class Channel:
             if peer.hello and len(data.payload) <= peer.hello.max_payload:
                 peer.relays.add(data)
                 if urgent or len(peer.relays.waiting) >= WINDOW:
-                    self._call(peer, self._next)
+                    self.rouse(peer)
             else:
                 peer.relays.missed += 1
 
@@ -264,7 +284,7 @@ class Channel:
                 self.peers[node].damaged += 1
             self.show(node, frame, mark if type(frame) is Data else Mark.DAMAGED)
         for peer in self.peers.values():
-            peer.promise = 0
+            peer.promise, peer.hurdles = 0, ()
             if not peer.empty:
                 self._call(peer, self._next)
 
@@ -287,5 +307,5 @@ class Channel:
                 self._call_now(peer)
 
     def _call_now(self, peer: Peer) -> None:
-        peer.promise, peer.empty, peer.due = 0, False, self.slot
+        peer.promise, peer.hurdles, peer.empty, peer.due = 0, (), False, self.slot
         self._calendar[self.slot].append(peer)

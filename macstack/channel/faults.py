@@ -29,14 +29,15 @@ class Fault:
     heard: str | None = None  # the misheard symbol; None: either of the two wrong ones
 
 
-def parse_fault(text: str) -> Fault:
+def parse_fault(text: str, now: int | None = None) -> Fault:
+    """`now` is the slot of a fault that names none, where a run is under way."""
     try:
-        return _parse(text.lower())
+        return _parse(text.lower(), now)
     except ValueError as error:
         raise InputError(f"fault {text[:80]!r}: {error}") from None
 
 
-def _parse(text: str) -> Fault:
+def _parse(text: str, now: int | None) -> Fault:
     kind, _, rest = (part.strip() for part in text.partition(":"))
     if kind not in KINDS:
         raise ValueError(unknown("kind", kind, KINDS))
@@ -48,6 +49,8 @@ def _parse(text: str) -> Fault:
         if key in given:
             raise ValueError(f"{key} is given twice")
         given[key] = value
+    if now is not None:
+        given.setdefault("slot", str(now))
     if not given.keys() & {"slot", "rate"}:
         raise ValueError("say when, with slot=" + " or rate=" * ("rate" in KINDS[kind]))
     if given.get("as", "0") not in ("0", "1", "e"):

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import count
 from random import Random
+from typing import Any
 
 from macstack.chance import hits, stream
 from macstack.channel.faults import Fault
@@ -58,7 +59,7 @@ class Injector:
         self._order = count()
         self._seen: Counter[str] = Counter()
         self._flips = stream(seed, "flips")
-        self.noisy: dict[int, list[tuple[int, float, dict[type, Random]]]] = defaultdict(list)
+        self.noisy: dict[int, list[tuple[int, float, dict[Any, Random]]]] = defaultdict(list)
         for fault in faults:
             self.add(fault)
 

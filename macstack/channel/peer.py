@@ -1,6 +1,7 @@
 """What the channel knows of one node."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from macstack.channel.account import Account
@@ -34,6 +35,8 @@ class Peer:
     heard: int = 0  # the slot of its latest beacon
     due: int = NEVER  # the slot of its next
     promise: int = 0  # it does not send before this slot
+    hurdles: Sequence[int] = ()  # the successes that it takes to clear the lowest 1, 2, ...
+    successes: int = 0  # the channel's count when the hurdles were set up
     empty: bool = False
 
     # Its faults.

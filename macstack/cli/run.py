@@ -4,7 +4,8 @@ import argparse
 
 from macstack.cli import emulation
 from macstack.lab.launcher import launch
-from macstack.lab.scenario import LINKS, slots_of
+from macstack.lab.scenario import LINKS, has_uart, slot_time_of, slots_of
+from macstack.links.process import stay_on_one_core
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,4 +29,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     scenario = emulation.read_scenario(args)
+    if not slot_time_of(scenario) and not scenario.firmware and not has_uart(scenario):
+        stay_on_one_core()
     return 1 if emulation.play(args, scenario, slots_of(scenario), launch).failures else 0

@@ -24,7 +24,8 @@ def summary(report: Report) -> str:
     clock = f"{duration(report.slot_time)} slots" if report.slot_time else "lock-step"
     head = [printable(report.protocol), count(len(report.nodes), "node"), f"load {report.load:.3g}"]
     head += [clock, f"seed {report.seed}"]
-    rows = [("node", "link", "arrived", "delivered", "throughput", "delay", "p50", "p99", "max")]
+    header = ("node", "link", "arrived", "delivered", "throughput", "delay", "p50", "p99", "max")
+    rows: list[Sequence[str]] = [header]
     rows += [(str(node.id), _link(node), *_figures(node)) for node in report.nodes[:MAX_ROWS]]
     rows.append(("all", "", *_figures(report)))
     lines = [", ".join(head), "", table(rows, left=2), ""]

@@ -52,7 +52,7 @@ async def show_live(session: Session) -> None:
     session.channel.watchers.append(strip)
     try:
         terminal.write(_ENTER)
-        with redirect_stderr(messages):  # type: ignore[type-var]
+        with redirect_stderr(messages):
             while True:
                 width, height = os.get_terminal_size(terminal.fileno())
                 latest = messages.lines[-1] if messages.lines else ""

@@ -10,20 +10,16 @@ from contextlib import suppress
 from typing import Any
 
 import firmware_sim
-from macstack.channel.watcher import Watcher
 from macstack.errors import InputError
 from macstack.lab.files import StrPath, check_outputs
 from macstack.lab.report import Report
 from macstack.lab.scenario import Scenario, has_uart, seconds, slots_of
 from macstack.lab.session import Session
+from macstack.lab.simulator import house
 from macstack.links import SerialOptions, process
 from macstack.links.pty import Pty
-from macstack.mac.node import Node
-from macstack.mac.protocol import Oracle
-from macstack.mac.registry import find_protocol
 from macstack.runtime.guest import Guest
 from macstack.runtime.switchboard import Switchboard
-from macstack.wire.feedback import Feedback
 
 _FILES_A_NODE = 8  # a pyserial port holds five descriptors, and its pseudo-terminal two
 MAX_PACED_NODES = 64  # a simulated line writes every byte to every port, or takes a process
@@ -64,34 +60,11 @@ async def launch(session: Session) -> tuple[int, float]:
                 board.attach(port, node, SerialOptions(scenario.baud))
             )
         if scenario.link == "memory":
-            house(board, scenario, plain)
+            board.seats |= house(session.channel, scenario.protocol, plain)
         else:
             await _link_processes(session, board, plain)
     timeout = seconds(scenario, "timeout")
     return scenario.nodes, timeout + 5 + scenario.nodes / 20 if timeout else math.inf
-
-
-def house(board: Switchboard, scenario: Scenario, ids: list[int]) -> dict[int, Node]:
-    """Put these nodes on the `memory` link."""
-    nodes = {id: Node(id, protocol=scenario.protocol) for id in ids}
-    protocol = find_protocol(scenario.protocol)
-    if issubclass(protocol, Oracle):
-        oracle = protocol(0, scenario.nodes, scenario.seed)
-        oracle.queues = [peer.account.queue for peer in board.channel.peers.values()]
-        board.channel.watchers.append(_Informant(oracle))
-        for node in nodes.values():
-            node.protocol_class = oracle.follower()
-    for node in nodes.values():
-        board.house(node)
-    return nodes
-
-
-class _Informant(Watcher):
-    def __init__(self, oracle: Oracle) -> None:
-        self._oracle = oracle
-
-    def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
-        self._oracle.hear(slot, feedback)
 
 
 def _check_machine(scenario: Scenario) -> None:

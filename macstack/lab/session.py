@@ -117,20 +117,27 @@ class Session:
         self.medium.failures += filter(None, problems)
         return self.report()
 
-    async def _work(self, set_up: SetUp, trace: StrPath | None, capture: StrPath | None) -> None:
+    async def assemble(self, set_up: SetUp, capture: StrPath | None) -> None:
         wanted, patience = await set_up(self)
         if capture is not None:  # only now: bad input must not cost an existing file
             self.recorder.open(capture)
         await self.gather(wanted, patience)
+
+    def make_clock(self, rest: bool = True) -> LockStep | RealTime:
+        if not self.slot_time:
+            return LockStep(self.medium, rest)
+        clock = RealTime(self.medium, self.slot_time)
+        self.timing = clock.timing
+        return clock
+
+    async def _work(self, set_up: SetUp, trace: StrPath | None, capture: StrPath | None) -> None:
+        await self.assemble(set_up, capture)
         if trace is not None:
             self._trace = TraceWriter(trace)
             self.stack.callback(self._trace.close)
             self.channel.watchers.append(self._trace)
         self._check_slot_time()
-        clock: LockStep | RealTime = LockStep(self.medium)
-        if self.slot_time:
-            clock = RealTime(self.medium, self.slot_time)
-            self.timing = clock.timing
+        clock = self.make_clock()
         self.started.set()
         await asyncio.sleep(0)
         self._began = time.perf_counter()

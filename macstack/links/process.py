@@ -9,18 +9,29 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+_libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 
 
 def die_with(parent: int, name: str = "") -> None:
     """In a child on Linux: be killed when the parent dies, and show in `ps` as `name`."""
-    if _prctl:
-        _prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    if _libc:
+        _libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
         if name:
-            _prctl(_PR_SET_NAME, name.encode())
+            _libc.prctl(_PR_SET_NAME, name.encode())
     if os.getppid() != parent:
         os._exit(1)
+
+
+def stay_on_one_core() -> None:
+    """Keep this process, and those that it starts, on the core that it is on.
+
+    In lock-step they run one after another anyway, and waking an idle core can take longer than
+    a whole slot.
+    """
+    if _libc:
+        with suppress(OSError, ValueError):
+            os.sched_setaffinity(0, {_libc.sched_getcpu()})
 
 
 def spawn(argv: Sequence[str], *, tied: bool = True, **options: Any) -> "subprocess.Popen[bytes]":

@@ -11,7 +11,7 @@ By step 3, clock - B[k] changes for the owner alone. So each node has the rank
 (clock - B[k], k), kept as one integer in a sorted list, and a slot moves one entry.
 """
 
-from bisect import insort
+from bisect import bisect_left, insort
 from collections.abc import Iterable
 
 from macstack.mac.protocol import Schedule
@@ -19,6 +19,7 @@ from macstack.wire.feedback import COLLISION, SUCCESS, Feedback
 from macstack.wire.frames import MAX_NODES
 
 _STEP = 2 * MAX_NODES  # a rank is (clock - bound) * _STEP + node
+_MAX_HURDLES = 64
 
 
 class CimaPaper(Schedule):
@@ -29,7 +30,8 @@ class CimaPaper(Schedule):
 
     def set_bounds(self, bounds: Iterable[int]) -> None:
         self._clock = 0
-        self._ranks = sorted(node - bound * _STEP for node, bound in enumerate(bounds, 1))
+        ranks = [node - bound * _STEP for node, bound in enumerate(bounds, 1)]
+        self._rank, self._ranks = ranks[self.node - 1], sorted(ranks)
 
     def bounds(self) -> list[int]:
         ranks = sorted(self._ranks, key=lambda rank: rank % _STEP)
@@ -39,16 +41,24 @@ class CimaPaper(Schedule):
         return self._ranks[0] % _STEP  # step 1
 
     def hear(self, slot: int, feedback: Feedback) -> None:
-        rank = self._ranks.pop(0)
-        if feedback is SUCCESS:  # step 4
-            insort(self._ranks, rank + _STEP)
-        else:
-            insort(self._ranks, self._clock * _STEP + rank % _STEP)
+        old = self._ranks.pop(0)
+        new = old + _STEP if feedback is SUCCESS else self._clock * _STEP + old % _STEP  # step 4
         self._clock += 1  # step 3
+        insort(self._ranks, new)
+        if old == self._rank:
+            self._rank = new
 
     def quiet(self, slot: int) -> int:
         # A slot moves only its owner, so each node ahead of this one takes at least a slot.
-        return [rank % _STEP for rank in self._ranks].index(self.node)
+        return bisect_left(self._ranks, self._rank)
+
+    def quiet_after_success(self, slot: int) -> int:
+        return bisect_left(self._ranks, self._rank + _STEP) - 1
+
+    def hurdles(self, slot: int) -> bytes:
+        # A node stays ahead until it is idle, or until its successes have used up its lead.
+        mine, ahead = self._rank, self._ranks[: min(self.quiet(slot), _MAX_HURDLES)]
+        return bytes([min((mine - rank) // _STEP + 1, 255) for rank in ahead])
 
 
 class Cima(CimaPaper):
@@ -91,3 +101,7 @@ class CimaLast(Cima):
     """
 
     hears_last = True
+
+    # The channel counts LAST as a success, so the finer promises do not hold here.
+    quiet_after_success = Schedule.quiet_after_success
+    hurdles = Schedule.hurdles

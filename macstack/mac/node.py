@@ -25,6 +25,8 @@ from macstack.wire.feedback import unpack_history
 from macstack.wire.frames import SLOT_MASK, Beacon, Data, Frame, Mode, Pass
 from macstack.wire.proof import is_proven, prove
 
+_LOCK_STEP = int(Mode.LOCK_STEP)
+
 
 class Node:
     """A node insists on `protocol` and `nodes` where given, and otherwise takes the channel's."""
@@ -52,10 +54,10 @@ class Node:
         self._secret, self._invitation = secret, wire.NO_TOKEN
         self._hello = wire.Hello(id, nodes=nodes, protocols=protocol.encode())
 
-    def deliver_to(self, deliver: Deliver, test_packets: bool = False) -> None:
-        """Give the node an application, which by default brings all of the node's traffic."""
+    def deliver_to(self, deliver: Deliver) -> None:
+        """Give the node an application, which brings all of the node's traffic."""
         self.inbox.deliver = deliver
-        self._hello = self._hello._replace(flags=0 if test_packets else wire.FLAG_APPLICATION)
+        self._hello = self._hello._replace(flags=wire.FLAG_APPLICATION)
 
     def receive(self, frame: Frame) -> Frame | None:
         """Raises MacstackError where the channel refuses this node, or is the wrong one."""
@@ -171,6 +173,7 @@ class Node:
 
     def _decide(self, protocol: Protocol, beacon: Beacon) -> Data | Pass | None:
         slot, outbox, relayed = beacon.slot, self.outbox, self.inbox.relayed
+        lock_step = beacon.mode == _LOCK_STEP
         if outbox.packets:
             outbox.stamp(slot - 1)
         queued = len(outbox)
@@ -178,10 +181,12 @@ class Node:
             head = outbox.head()
             flags = head.flags | (wire.FLAG_LAST if queued == 1 else 0)
             age = 0 if head.arrived is None else min(slot - head.arrived & SLOT_MASK, 0xFFFF)
-            boot, seq = outbox.boot, outbox.seq
-            return Data(slot, self.id, head.dst, boot, seq, flags, age, relayed, head.payload)
-        if beacon.mode == Mode.BUS:
-            return None
+            quiet = min(protocol.quiet_after_success(slot), 0xFF) if lock_step else 0
+            names = self.id, head.dst, outbox.boot, outbox.seq
+            return Data(slot, *names, flags, age, quiet, relayed, head.payload)
+        flags = 0 if queued else wire.FLAG_EMPTY
+        if not lock_step:
+            return None if beacon.mode == Mode.BUS else Pass(slot, self.id, flags, 0, relayed)
         # No promise crosses the wrap of the slot counter, where turns such as TDMA's jump.
         quiet = max(0, min(protocol.quiet(slot) - 1, SLOT_MASK - slot, 0xFFFF))
-        return Pass(slot, self.id, 0 if queued else wire.FLAG_EMPTY, quiet, relayed)
+        return Pass(slot, self.id, flags, quiet, relayed, protocol.hurdles(slot))

@@ -47,6 +47,17 @@ class Protocol(ABC):
         """
         return 0
 
+    def quiet_after_success(self, slot: int) -> int:
+        """What `quiet` would say in the next slot, if this node's packet got through."""
+        return 0
+
+    def hurdles(self, slot: int) -> bytes:
+        """A finer promise: `sends` says no until hurdles of these heights are all down.
+
+        A success takes 1 off one hurdle, and an idle slot knocks one over.
+        """
+        return b""
+
 
 class Schedule(Protocol):
     """A protocol in which all nodes work out the same owner for each slot.

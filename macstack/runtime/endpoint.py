@@ -25,9 +25,9 @@ class Packet:
     dst: int | None
     payload: bytes
 
-    @classmethod
-    def _of(cls, frame: Data | Relay) -> Self:
-        return cls(frame.src, None if frame.dst == BROADCAST else frame.dst, frame.payload)
+
+def packet_of(frame: Data | Relay) -> Packet:
+    return Packet(frame.src, None if frame.dst == BROADCAST else frame.dst, frame.payload)
 
 
 class Endpoint:
@@ -97,7 +97,7 @@ class Endpoint:
 
     def _receive(self, frame: Data | Relay) -> None:
         if len(self._packets) < self._buffer:
-            self._packets.append(Packet._of(frame))
+            self._packets.append(packet_of(frame))
             self._changed.set()
         else:
             self.dropped += 1

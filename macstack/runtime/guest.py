@@ -107,6 +107,7 @@ class Guest(Link):
                 self.channel.show(peer.id, frame, Mark.REFUSED)
             self._refuse(Reason.SOURCE, f"node {peer.id} sent a frame as node {frame.src}")
         elif type(frame) is wire.Status:
+            self._owes &= peer in self.channel.waiting
             self.channel.settle(peer, frame)
             self.board.changed.set()
         elif type(frame) is wire.Bye:

@@ -12,14 +12,14 @@ REST = 0.02  # seconds that an idle slot takes while the network waits for an ap
 class LockStep:
     """Runs on callbacks: the last answer of a slot opens the next, with no task in between."""
 
-    def __init__(self, medium: Medium) -> None:
-        self._medium, self._channel = medium, medium.channel
+    def __init__(self, medium: Medium, rest: bool = True) -> None:
+        """With `rest`, idle slots are slow while the network waits for something outside."""
+        self._medium, self._channel, self._rest = medium, medium.channel, rest
         self._open = False
         self._timer: asyncio.Handle | None = None
 
-    async def run(self, until: int = NEVER, rest: bool = True) -> None:
-        """Run up to the slot `until`. With `rest`, idle slots are slow while they wait."""
-        self._until, self._rest = until, rest
+    async def run(self, until: int = NEVER) -> None:
+        self._until = until
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[None] = self._loop.create_future()
         self._medium.on_progress = self._advance

@@ -27,7 +27,7 @@ from macstack.text import reason
 
 
 def main() -> None:
-    order = json.loads(sys.stdin.buffer.raw.readline() or "null")  # type: ignore[attr-defined]
+    order = json.loads(sys.stdin.readline() or "null")
     if not order:
         return
     find_protocol(order["protocol"])

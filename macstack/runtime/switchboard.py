@@ -1,19 +1,17 @@
-"""The channel's point-to-point links, and the nodes that live in its own process."""
+"""The channel's point-to-point links."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from macstack.channel.admission import admit
 from macstack.channel.channel import Channel
 from macstack.channel.peer import Peer
 from macstack.errors import InputError, MacstackError
 from macstack.links import SerialOptions, open_link, sockets
-from macstack.mac.node import Node
 from macstack.runtime.guest import TICK, Guest
 from macstack.runtime.medium import Medium
+from macstack.runtime.resident import Resident
 from macstack.wire import frames as wire
-from macstack.wire.frames import Data, Frame, Pass
 
 REOPEN = 0.25  # seconds between tries to open a port that was unplugged
 
@@ -56,14 +54,6 @@ class Switchboard(Medium):
         finally:
             task.cancel()
 
-    def house(self, node: Node) -> None:
-        """Run a node in this process: the `memory` link."""
-        peer, hello = self.channel.peers[node.id], node.receive(wire.Invite(wire.NO_TOKEN))
-        assert isinstance(hello, wire.Hello)
-        node.receive(admit(self.channel, peer, hello))
-        peer.link = "memory"
-        self.seats[node.id] = Resident(self.channel, peer, node)
-
     def begin_slot(self) -> None:
         seats, timing = self.seats, self.timing
         for peer in self.channel.open_slot():
@@ -77,17 +67,20 @@ class Switchboard(Medium):
             await self.news(0.1)
         return set(self.seats)
 
-    async def collect(self, patience: float) -> None:
+    async def collect(self, patience: float, final: bool = True) -> None:
+        """Unless it is `final` there is no beacon, so that the run can go on."""
         channel, loop = self.channel, asyncio.get_running_loop()
-        self.on_progress, self.timing = self.changed.set, None
+        self.on_progress = self.changed.set
         channel.waiting.clear()
         deadline = loop.time() + patience
         owing = {peer for peer in channel.peers.values() if peer.linked}
         while owing and loop.time() < deadline:
             for peer in owing:
                 peer.status = None
-                channel.prepare(peer)
-                self.seats[peer.id].call([*peer.request, wire.Query(peer.id)])
+                if final:
+                    channel.prepare(peer)
+                frames = peer.request if final else peer.relays.take(channel.slot)
+                self.seats[peer.id].call([*frames, wire.Query(peer.id)])
             retry = min(deadline, loop.time() + patience / 3)
             while loop.time() < retry and any(p.linked and not p.status for p in owing):
                 await self.news(retry - loop.time())
@@ -117,18 +110,3 @@ class Switchboard(Medium):
         self._watchdog = asyncio.get_running_loop().call_later(TICK, self._tick)
         for guest in list(self.guests):
             guest.tick()
-
-
-class Resident:
-    """A node in the channel's process. It gets the same frames, without their encoding."""
-
-    def __init__(self, channel: Channel, peer: Peer, node: Node) -> None:
-        self._channel, self._peer, self._node = channel, peer, node
-
-    def call(self, frames: Sequence[Frame]) -> None:
-        for frame in frames:
-            answer = self._node.receive(frame)
-            if type(answer) is Pass or type(answer) is Data:
-                self._channel.receive(self._peer, answer)
-            elif type(answer) is wire.Status:
-                self._channel.settle(self._peer, answer)

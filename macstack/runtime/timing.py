@@ -28,6 +28,7 @@ class Timing:
         self.late_answers: Counter[int] = Counter()
         self.late_slots = 0  # those that were skipped, or ended with an answer missing
         self.skipped_slots = 0
+        self.first_late: int | None = None  # the first slot that ended with an answer missing
         self._channel, self._now = channel, now
         self._origin = 0.0
 
@@ -42,6 +43,8 @@ class Timing:
 
     def answered(self, node: int, answer: Data | Pass) -> None:
         slot = self._channel.slot_of(answer)
+        if slot == self._channel.slot and self._channel.is_closed:
+            return  # it answers the beacon that ends the run
         if slot >= 0 and not (type(answer) is Pass and answer.flags & FLAG_WAKE):
             self.answers[node][self._since(slot)] += 1
             if slot != self._channel.slot:
@@ -49,6 +52,8 @@ class Timing:
                 self.late_slots += self._channel.network.mode == Mode.BUS
 
     def slot_ended(self, skipped: bool) -> None:
+        if self._channel.waiting and self.first_late is None:
+            self.first_late = self._channel.slot
         self.skipped_slots += skipped
         self.late_slots += skipped or bool(self._channel.waiting)
 

@@ -1,5 +1,6 @@
 """Frames to bytes and back: a version and kind, the fields, and a CRC-32, framed with COBS."""
 
+import struct
 from collections.abc import Sequence
 from typing import Any, get_type_hints
 from zlib import crc32
@@ -11,27 +12,32 @@ from macstack.wire.frames import KINDS, MAX_PAYLOAD, VERSION, Damaged, Data, Fra
 
 
 class Layout:
-    """The compiled construct of a named tuple whose annotations carry constructs."""
+    """A frame's construct, and the one `struct` format that its fixed fields come to.
 
-    def __init__(self, record: type[Any]) -> None:
-        hints = get_type_hints(record, include_extras=True)
-        self.fields = {name: hint.__metadata__[0] for name, hint in hints.items()}
-        self.size: int = sum(
-            field.sizeof() for field in self.fields.values() if field is not construct.GreedyBytes
-        )
-        compiled: Any = construct.Sequence(*self.fields.values()).compile()
-        self.make, self.parse, self.build = record._make, compiled.parse, compiled.build
+    Even compiled, construct makes several containers for each frame, which halves the
+    speed of a lock-step run. The tests hold the two to the same bytes.
+    """
+
+    def __init__(self, kind: type[Any]) -> None:
+        hints = get_type_hints(kind, include_extras=True)
+        fields = {name: hint.__metadata__[0] for name, hint in hints.items()}
+        fixed = [field for field in fields.values() if field is not construct.GreedyBytes]
+        formats = (getattr(field, "fmtstr", f"<{field.sizeof()}s")[1:] for field in fixed)
+        self.kind = kind
+        self.head = bytes([VERSION << 4 | KINDS.index(kind) + 1])
+        self.construct = construct.Struct(**fields)
+        self.fixed = struct.Struct("<" + "".join(formats))
+        self.has_rest = len(fixed) < len(fields)
 
 
 LAYOUTS: dict[type, Layout] = {kind: Layout(kind) for kind in KINDS}
-_HEADS = {kind: bytes([VERSION << 4 | code]) for code, kind in enumerate(KINDS, 1)}
-_BY_HEAD = {head[0]: LAYOUTS[kind] for kind, head in _HEADS.items()}
+_BY_HEAD = {layout.head[0]: layout for layout in LAYOUTS.values()}
 _RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 
 def wire_size(kind: type, rest: int = 0) -> int:
     """The most bytes that a frame takes on a link, with `rest` bytes in its last field."""
-    packed = 1 + LAYOUTS[kind].size + rest + 4
+    packed = 1 + LAYOUTS[kind].fixed.size + rest + 4
     return packed + 1 + packed // 254 + 2
 
 
@@ -42,12 +48,15 @@ def pack(frame: Frame) -> bytes:
     """A frame with its CRC, before COBS. Captures hold this form."""
     if type(frame) is Damaged:
         return frame.raw
-    body: bytes = _HEADS[type(frame)] + LAYOUTS[type(frame)].build(frame)
+    layout = LAYOUTS[type(frame)]
+    if layout.has_rest:
+        body = b"%b%b%b" % (layout.head, layout.fixed.pack(*frame[:-1]), frame[-1])  # type: ignore[str-format]
+    else:
+        body = layout.head + layout.fixed.pack(*frame)
     return body + crc32(body).to_bytes(4, "little")
 
 
 def unpack(raw: bytes) -> Frame:
-    # A compiled construct checks no lengths, so every check comes before it.
     if len(raw) < 5 or crc32(raw) != _RESIDUE:
         return Damaged(raw, "bad CRC")
     layout = _BY_HEAD.get(raw[0])
@@ -55,9 +64,13 @@ def unpack(raw: bytes) -> Frame:
         version = raw[0] >> 4
         problem = "unknown kind" if version == VERSION else f"wire version {version}"
         return Damaged(raw, problem, version)
-    if not 0 <= len(raw) - 5 - layout.size <= MAX_PAYLOAD:
+    rest = 1 + layout.fixed.size
+    if not 0 <= len(raw) - 4 - rest <= MAX_PAYLOAD:
         return Damaged(raw, "wrong length")
-    frame: Frame = layout.make(layout.parse(raw[1:-4]))
+    values = layout.fixed.unpack_from(raw, 1)
+    frame: Frame = tuple.__new__(
+        layout.kind, (*values, raw[rest:-4]) if layout.has_rest else values
+    )
     return frame
 
 

@@ -90,18 +90,20 @@ class Data(NamedTuple):
     seq: U16
     flags: U8
     age: U16
+    quiet: U8
     relayed: U8
     payload: Rest
 
 
 class Pass(NamedTuple):
-    """I send neither in this slot nor in the `quiet` slots after it."""
+    """I send neither in this slot, nor in the next `quiet`, nor while `hurdles` stand."""
 
     slot: U32
     src: U16
     flags: U8
     quiet: U16
     relayed: U8
+    hurdles: Rest = b""
 
 
 class Relay(NamedTuple):

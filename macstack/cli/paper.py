@@ -1,0 +1,41 @@
+"""Regenerate the paper's three figures and one on faults, and put its claims to the test."""
+
+import argparse
+from pathlib import Path
+
+from macstack.cli import options
+from macstack.cli.sweep import add_workers, caption, measure_all
+from macstack.lab import paper
+from macstack.lab.cells import Point
+from macstack.lab.files import write_whole
+from macstack.lab.plots import plot
+from macstack.lab.scenario import Scenario
+from macstack.lab.sweep import to_csv
+from macstack.text import printable
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--out", type=Path, required=True, metavar="DIR", help="for PNG and CSV; it resumes from it"
+    )
+    add(
+        "--slots", type=int, default=paper.SLOTS, metavar="T", help="(default 100000, as the paper)"
+    )
+    add("--seeds", type=options.whole(2, 100), default=4, metavar="K", help="(default 4)")
+    add_workers(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    points = measure_all(args, paper.cells(args.seeds), Scenario(slots=args.slots, link="memory"))
+    by_setting = {point[:4]: point for point in points}
+    for name, settings in paper.FIGURES.items():
+        chosen = [by_setting[setting] for setting in settings]
+        title, panels = paper.panels(name, chosen)
+        write_whole(args.out / f"{name}.csv", to_csv([Point._fields, *chosen]))
+        plot(args.out / f"{name}.png", f"{title}\n{caption(chosen, args.slots)}", panels)
+    for claim in paper.claims(points):
+        print(f"{'holds' if claim.holds else 'DOES NOT HOLD':<13}  {claim.text}")
+        print(f"{'':<13}  {claim.evidence}")
+    print(f"\nWrote {len(paper.FIGURES)} figures, as PNG and CSV, in {printable(str(args.out))}")
+    return 0

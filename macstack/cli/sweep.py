@@ -1,0 +1,124 @@
+"""Run every combination of protocols, sizes, loads, faults and seeds, and compare them."""
+
+import argparse
+import signal
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from pathlib import Path
+
+from macstack.cli import options
+from macstack.cli.progress import progress_bar
+from macstack.cli.summary import table
+from macstack.errors import InputError, MacstackError
+from macstack.lab import scenario_file
+from macstack.lab.cells import NO_FAULT, Cell, Point, summarize
+from macstack.lab.files import write_whole
+from macstack.lab.scenario import DEFAULT_LOAD, Scenario, slots_of
+from macstack.lab.sweep import MAX_CELLS, run_sweep, to_csv
+from macstack.text import count, printable
+
+
+def _seeds(text: str) -> Sequence[int]:
+    if "," in text:
+        return options.list_of(options.whole(0, 2**64 - 1))(text.rstrip(","))
+    return range(1, options.whole(1, MAX_CELLS)(text) + 1)
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--jobs", type=options.whole(1, 1024), metavar="J", help="processes (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on the cluster of this Dask scheduler")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, numbers = parser.add_argument, options.list_of(float)
+    add("scenario", nargs="?", metavar="SCENARIO.toml", help="the settings that do not vary")
+    add("--protocols", type=options.list_of(str), metavar="A,B,...", help="(default cima)")
+    add("--nodes", type=options.list_of(int), metavar="N1,N2,...", help="(default 4)")
+    add("--loads", type=numbers, metavar="L1,L2,...", help=f"(default {DEFAULT_LOAD})")
+    add(
+        "--fault",
+        action="append",
+        metavar="KIND:key=value,...",
+        help="repeatable: each is one case; join faults with +, and write none for a clean channel",
+    )
+    add(
+        "--seeds",
+        type=_seeds,
+        default="5",
+        metavar="K|S1,S2,...",
+        help="1 to K, or these (default 5)",
+    )
+    add("--slots", type=int, metavar="T", help="of each run (default 20000)")
+    add("--rates", type=numbers, metavar="R1,R2,...", help="a rate a node, in place of --loads")
+    add("--arrivals", metavar="FILE.csv", help="recorded arrivals, in place of --loads")
+    add("--burst", type=float, metavar="B", help="on/off sources, with bursts of B on average")
+    add("--out", type=Path, metavar="DIR", help="write CSV and a plot there, and resume from it")
+    add_workers(parser)
+
+
+def measure_all(args: argparse.Namespace, cells: list[Cell], base: Scenario) -> list[Point]:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with progress_bar(len(cells), "runs") as update:
+            results = run_sweep(
+                cells,
+                base,
+                args.out,
+                jobs=args.jobs,
+                scheduler=args.scheduler,
+                progress=lambda done: update(done, ""),
+            )
+    except KeyboardInterrupt:
+        resume = "; the finished runs are kept, and the same command resumes" if args.out else ""
+        raise MacstackError(f"interrupted{resume}") from None
+    return summarize(results.items())
+
+
+def caption(points: Sequence[Point], slots: int) -> str:
+    seeds = points[0].seeds
+    bars = "; bars are 95% confidence intervals" if seeds > 1 else ""
+    return f"{count(seeds, 'seed')} of {count(slots, 'slot')}{bars}"
+
+
+def main(args: argparse.Namespace) -> int:
+    flags = {key: getattr(args, key) for key in ("slots", "rates", "arrivals", "burst")}
+    flags |= {"load": args.loads and args.loads[0], "nodes": args.nodes and args.nodes[0]}
+    fixed: dict[str, object] = {"link": "memory", "slot_time": None, "firmware": {}, "attach": {}}
+    given = {key: value for key, value in flags.items() if value is not None}
+    base = scenario_file.build(
+        Scenario, args.scenario, given | fixed | {"latency": None, "noise": None}
+    )
+    own_traffic = base.rates is not None or base.arrivals is not None
+    load = None if own_traffic else DEFAULT_LOAD if base.load is None else base.load
+    faults = [fault.strip() for fault in args.fault or [NO_FAULT]]
+    axes = (args.protocols or [base.protocol], args.nodes or [base.nodes], args.loads or [load])
+    grid = [dict.fromkeys(axis) for axis in (*axes, faults, args.seeds)]
+    if (size := prod(map(len, grid))) > MAX_CELLS:
+        raise InputError(f"this grid has {size:,} runs, and the limit is {MAX_CELLS:,}")
+    points = measure_all(args, list(map(Cell._make, product(*grid))), base)
+    print(printable(caption(points, slots_of(base)).partition(";")[0]), _table(points), sep="\n\n")
+    if args.out:
+        from macstack.lab.plots import MAX_PANELS, panels_of, plot
+
+        write_whole(args.out / "summary.csv", to_csv([Point._fields, *points]))
+        panels, names = panels_of(points), ["cells.csv", "summary.csv"]
+        for page, start in enumerate(range(0, len(panels), MAX_PANELS), 1):
+            names.append("delay.png" if page == 1 else f"delay-{page}.png")
+            plot(args.out / names[-1], caption(points, slots_of(base)), panels[start:][:MAX_PANELS])
+        print(f"\nWrote {', '.join(names)} in {printable(str(args.out))}")
+    return 0
+
+
+def _table(points: Sequence[Point]) -> str:
+    rows = [("protocol", "fault", "nodes", "load", "delivered", "collisions", "mean delay")]
+    for p in points:
+        delay = "-" if p.mean_delay is None else f"{p.mean_delay:,.2f}"
+        delay += "" if p.ci95 is None else f" +-{p.ci95:,.2f}"
+        if p.unstable_seeds:
+            delay = f"unstable ({p.unstable_seeds} of {p.seeds})"
+        setting = printable(p.protocol), printable(p.fault), str(p.nodes), str(p.load or "-")
+        collisions = f"{p.collisions:,.1f}".removesuffix(".0")
+        rows.append((*setting, f"{p.delivered_share:.1%}", collisions, delay))
+    return table(rows, left=2)
