@@ -46,8 +46,8 @@ class Backoff(Protocol):
 class Atdma(Schedule):
     """Adaptive TDMA (Papadimitriou and Pomportsis), reconstructed: owners drawn by weight."""
 
-    step = 0.5  # L
-    floor = 0.05  # a
+    step = 0.99  # L
+    floor = 0.1  # a
 
     def start(self) -> None:
         self.weights = [1 / self.nodes] * self.nodes
@@ -91,7 +91,8 @@ class PgdCsma(Oracle):
 class Dcsma(PgdCsma):
     """Delayed CSMA (Lee and others), reconstructed."""
 
-    lag = 2
+    lag = 128
+    gain = 1000.0
 
 
 class Central(Oracle):

@@ -1,0 +1,65 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from macstack import MacstackError
+from macstack.mac.node import Node
+from macstack.mac.outbox import Outgoing
+from macstack.wire import frames as wire
+from macstack.wire.codec import pack, unpack
+from tests.strategies import frames, frames_of
+
+
+def welcome(name=b"cima"):
+    return wire.Welcome(1, 7, 4, 1500, 1, wire.NO_TOKEN, name)
+
+
+def beacon(slot, **fields):
+    return wire.Beacon(slot, 4, 1, 0, 1500, 0, 0, 0, 0, bytes(8))._replace(**fields)
+
+
+plausible = frames_of(wire.Beacon).map(lambda frame: frame._replace(nodes=4, protocol=1))
+
+
+@given(st.lists(frames | plausible | st.just(welcome()) | st.none(), max_size=40))
+def test_any_frames_give_sound_answers_or_a_plain_refusal(events):
+    node = Node(1)
+    node.receive(welcome())
+    for event in events:
+        with suppress(MacstackError):
+            answer = node.receive(event) if event else node.send(Outgoing(2, b"x"))
+            assert answer is None or unpack(pack(answer)) == answer
+
+
+def test_a_repeated_beacon_gets_the_same_answer():
+    node = Node(1)
+    node.receive(welcome(b"backoff"))
+    node.receive(wire.Offer(1, 2, 16, 0, 5))
+    for slot in range(20):
+        assert node.receive(beacon(slot)) == node.receive(beacon(slot))
+
+
+def test_a_success_that_is_not_acknowledged_keeps_the_packet():
+    node = Node(1)
+    node.receive(welcome(b"round-robin"))
+    node.receive(wire.Offer(1, 2, 16, 0, 5))
+    first = node.receive(beacon(0))
+    again = node.receive(beacon(1, history=b"\1"))
+    assert (again.seq, again.payload) == (first.seq, first.payload)
+    acked = beacon(2, history=b"\5", ack_node=1, ack_boot=first.boot, ack_seq=first.seq)
+    assert node.receive(acked).seq == first.seq + 1
+
+
+def test_a_test_packet_that_slips_past_the_filter_is_counted_as_a_duplicate():
+    node = Node(1)
+    node.receive(welcome())
+    for number, seq in enumerate((5, 5, 6)):
+        node.receive(wire.Relay(number, 4, 1, 9, seq, wire.FLAG_TEST, bytes(16)))
+    assert (node.status().received, node.status().duplicates) == (2, 1)
+
+
+def test_a_channel_cannot_make_a_node_import_a_module():
+    with pytest.raises(MacstackError, match="allow it with --protocol"):
+        Node(1).receive(welcome(b"examples.aloha:Aloha"))

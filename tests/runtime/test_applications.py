@@ -1,0 +1,171 @@
+"""Real traffic: the API, pipes and IP."""
+
+import asyncio
+import random
+import subprocess
+import sys
+import time
+from itertools import permutations
+
+import pytest
+
+import macstack
+from firmware_sim import Bus, Uart
+from macstack.runtime.tun import node_of
+from tests.support import ROOT, tshark, wait_for
+
+
+@pytest.fixture
+def url(tmp_path):
+    return f"unix://{tmp_path}/channel"
+
+
+async def take(node, count):
+    return [await asyncio.wait_for(anext(node), 20) for _ in range(count)]
+
+
+def test_the_example(cli):
+    cli.channel("--nodes 2")
+    example = cli.spawn([sys.executable, ROOT / "examples/hello.py", cli.url])
+    assert example.finish() == "Packet(src=1, dst=2, payload=b'hello')\n"
+
+
+async def test_to_one_and_to_all_through_faults(cli, url):
+    channel = cli.channel("--nodes 3 --fault erase:rate=0.1 --fault bit-error:rate=0.0002")
+    async with macstack.join(url, 1) as a, macstack.join(url, 2) as b, macstack.join(url, 3) as c:
+        for number in range(300):
+            await a.send(b"%d" % number, to=2)
+        await a.send(bytes(1500), wait=True)
+        everybody = macstack.Packet(1, None, bytes(1500))
+        assert await take(c, 1) == [everybody]
+        assert await take(b, 301) == [
+            *(macstack.Packet(1, 2, b"%d" % number) for number in range(300)),
+            everybody,
+        ]
+        with pytest.raises(macstack.InputError, match=r"1501 bytes.*at most 1500"):
+            await a.send(bytes(1501))
+        with pytest.raises(macstack.InputError, match="no node 4"):
+            await a.send(b"", to=4)
+    channel.terminate()
+    report = channel.report()
+    assert (report["arrived"], report["delivered"], report["nodes"][0]["state"]) == (
+        301,
+        301,
+        "left",
+    )
+
+
+async def test_a_full_queue_waits_and_cancelling_loses_nothing(cli, url):
+    cli.channel("--nodes 2")  # no slot runs until node 2 has joined
+    async with macstack.join(url, 1, queue=2) as a:
+        await a.send(b"queued", to=2)
+        for payload in (b"accepted", b"never accepted"):
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(a.send(payload, to=2, wait=payload == b"accepted"), 0.1)
+        async with macstack.join(url, 2) as b:
+            await a.send(b"last", to=2)
+            assert [p.payload for p in await take(b, 3)] == [b"queued", b"accepted", b"last"]
+
+
+async def test_a_receiver_that_does_not_read_counts_its_drops(cli, url):
+    cli.channel("--nodes 2")
+    async with macstack.join(url, 2, buffer=5) as b:
+        async with macstack.join(url, 1) as a:
+            for number in range(20):
+                await a.send(bytes([number]), to=2)
+        await asyncio.to_thread(wait_for, lambda: b.dropped == 15)
+        assert [packet.payload[0] for packet in await take(b, 5)] == [0, 1, 2, 3, 4]
+
+
+async def test_an_idle_network_does_not_race(cli, url):
+    channel, began = cli.channel("--nodes 2"), time.monotonic()
+    async with macstack.join(url, 1), macstack.join(url, 2):
+        await asyncio.sleep(1)
+    channel.terminate()
+    assert 0 < channel.report()["slots"] < 10 + 60 * (time.monotonic() - began)
+
+
+async def test_the_end_of_the_run_ends_the_iteration(cli, url):
+    cli.channel("--nodes 1 --slots 10")
+    async with macstack.join(url, 1) as node:
+        assert [packet async for packet in node] == []
+        with pytest.raises(macstack.MacstackError, match="ended its run"):
+            await node.send(b"")
+
+
+async def test_a_refusal_is_raised(cli, url):
+    cli.channel("--nodes 1")
+    with pytest.raises(macstack.MacstackError, match="no node 2"):
+        async with macstack.join(url, 2):
+            pass
+
+
+@pytest.mark.parametrize("shared", [False, True])
+async def test_all_byte_values_survive_serial_links(cli, shared):
+    with Bus(3, baud=1_000_000) as bus, Uart() as one, Uart() as two:
+        links = f"--attach 1={one.ports[0]} --attach 2={two.ports[0]}"
+        if shared:
+            links = f"--bus {bus.ports[0]} --baud 1000000 --slot-time 20ms --load 0"
+        cli.start(f"channel --nodes 2 {links}")
+        first, second = bus.ports[1:] if shared else (one.ports[1], two.ports[1])
+        async with macstack.join(first, 1) as a, macstack.join(second, 2) as b:
+            await a.send(bytes(range(256)), to=2)
+            assert (await take(b, 1))[0].payload == bytes(range(256))
+
+
+def test_a_megabyte_goes_through_a_pipe_despite_erasures(cli):
+    data = random.Random(1).randbytes(1 << 20)
+    (cli.folder / "data").write_bytes(data)
+    channel = cli.channel("--nodes 2 --fault erase:rate=0.05")
+    receiver = cli.start(f"node --id 2 --to 1 --connect {cli.url}")
+    with (cli.folder / "data").open("rb") as file:
+        cli.start(f"node --id 1 --to 2 --connect {cli.url}", stdin=file).finish()
+    assert receiver.wait(20) == 0
+    assert receiver.out.read_bytes() == data
+    channel.terminate()
+    assert channel.report()["collisions"] > 15
+
+
+def test_addresses_name_nodes():
+    assert node_of(bytes([192, 168, 7, 3]), 8) == node_of(b"\xfd" + bytes(14) + b"\3", 8) == 3
+    assert node_of(bytes([10, 77, 1, 3]), 300) == 259
+    for address in (bytes([224, 0, 0, 1]), bytes([10, 0, 0, 255]), b"\xff" + bytes(14) + b"\1"):
+        assert node_of(address, 8) is None
+
+
+@pytest.mark.needs("setpriv")
+def test_without_the_privilege_tun_says_what_it_needs(cli, hosts):
+    within = [*hosts.within(0), "setpriv", "--bounding-set=-net_admin"]
+    node = cli.start(f"node --id 1 --tun cima0 --connect {cli.url}", within)
+    node.says("CAP_NET_ADMIN")
+    node.finish(status=2)
+
+
+@pytest.mark.needs("ping", "iperf3", "tshark")
+def test_unmodified_programs_talk_ip(cli, hosts):
+    channel = cli.channel("--nodes 3 --capture c.pcapng --fault erase:rate=0.02")
+    for host in range(3):
+        line = f"node --id {host + 1} --tun cima0 --connect {cli.url}"
+        cli.start(line, hosts.within(host)).says("cima0 is up")
+    assert "mtu 1500" in hosts.run(0, "ip link show cima0")
+    for host, other in permutations(range(3), 2):
+        for address in (f"10.77.0.{other + 1}", f"fd77::{other + 1}"):
+            assert " 0% packet loss" in hosts.run(host, f"ping -c 3 -i 0.01 -s 1452 {address}")
+
+    data = random.Random(1).randbytes(300_000)
+    (cli.folder / "www").mkdir()
+    (cli.folder / "www/data").write_bytes(data)
+    serve = [sys.executable, "-um", "http.server", "-d", "www", "-b", "10.77.0.2", "8000"]
+    servers = [serve, ["iperf3", "-s1", "--forceflush"]]
+    for server in (cli.spawn([*hosts.within(1), *argv]) for argv in servers):
+        wait_for(server.out.read_text)
+    fetch = "import http.client as h, sys; c = h.HTTPConnection('10.77.0.2', 8000);"
+    fetch += "c.request('GET', '/data'); sys.stdout.buffer.write(c.getresponse().read())"
+    assert subprocess.check_output([*hosts.within(0), sys.executable, "-c", fetch]) == data
+    assert "receiver" in hosts.run(2, "iperf3 -c fd77::2 -n 200K")
+
+    channel.terminate()
+    channel.report()
+    stacks = set(tshark(cli.folder / "c.pcapng", "-Tfields", "-eframe.protocols").split())
+    for layers in ("ip:icmp", "ipv6:icmpv6", "ip:tcp:http"):
+        assert any(layers in stack for stack in stacks), stacks

@@ -1,0 +1,156 @@
+"""Serial devices that misbehave, played by a thread on a pseudo-terminal."""
+
+import os
+import select
+import signal
+import threading
+import time
+
+import pytest
+
+from macstack.capture.reader import Capture
+from macstack.capture.records import Kind
+from macstack.links.pty import Pty
+from macstack.mac.node import Node
+from macstack.wire import frames as wire
+from macstack.wire.codec import Decoder, encode
+from tests.support import read_trace, wait_for
+
+
+class Gadget:
+    """A node behind a symbolic link, like one in /dev/serial/by-id."""
+
+    def __init__(self, link):
+        self.link, self.node, self.decoder, self.heard = link, Node(2), Decoder(), []
+        self.respond = self.behave
+
+    def behave(self, data):
+        frames = self.decoder.feed(data)
+        self.heard += frames
+        answers = [self.node.receive(f) for f in frames if type(f) is not wire.Bye]
+        return encode([answer for answer in answers if answer])
+
+    def plug(self):
+        self.pty, self.plugged = Pty(), True
+        self.link.symlink_to(self.pty.path)
+        self.thread = threading.Thread(target=self.serve)
+        self.thread.start()
+
+    def serve(self):
+        while self.plugged:
+            if select.select([self.pty.master], [], [], 0.02)[0]:
+                os.write(self.pty.master, self.respond(os.read(self.pty.master, 4096)))
+
+    def unplug(self):
+        self.plugged = False
+        self.thread.join()
+        self.link.unlink()
+        self.pty.close()
+
+    def wait_for_traffic(self):
+        before = self.node.inbox.received
+        wait_for(lambda: self.node.inbox.received > before + 50)
+
+
+@pytest.fixture
+def gadget(tmp_path):
+    gadget = Gadget(tmp_path / "tty")
+    gadget.plug()
+    yield gadget
+    gadget.unplug()
+
+
+def test_boot_text_and_two_deaf_seconds_change_nothing(cli, gadget):
+    def boot(data):
+        time.sleep(2)
+        gadget.respond = gadget.behave
+        return b"\r\nBoot loader v1.2\r\nStarting" + gadget.behave(data)
+
+    gadget.respond = boot
+    cli("run --nodes 2 --slots 500 --attach 2=tty --trace t.csv")
+    cli("run --nodes 2 --slots 500 --link memory --trace m.csv")
+    assert read_trace(cli.folder / "t.csv") == read_trace(cli.folder / "m.csv")
+    assert sum(type(frame) is wire.Welcome for frame in gadget.heard) <= 3
+
+
+def test_a_reset_and_a_replug_are_survived(cli, gadget):
+    channel = cli.channel("--nodes 2 --attach 2=tty")
+    cli.nodes(1)
+    gadget.wait_for_traffic()
+    gadget.node = Node(2)
+    channel.says("node 2 has rebooted")
+    gadget.wait_for_traffic()
+    gadget.unplug()
+    channel.says("node 2 was unplugged")
+    gadget.plug()
+    channel.says("node 2 is back")
+    gadget.wait_for_traffic()
+    channel.terminate()
+    report = channel.report()
+    assert (report["duplicates"], report["nodes"][1]["state"]) == (0, "up")
+
+
+@pytest.mark.parametrize(
+    ("respond", "words"),
+    [
+        (lambda data: b"", "sends nothing"),
+        (lambda data: b"\x1b[1mtemperature is 21 degrees\r\n", 'no frames ("'),
+        (lambda data: b"\x80\0\xf8\0\x78\xfe" * 9, "does it run at 115200 baud"),
+        (lambda data: data, "needs --bus"),
+    ],
+)
+def test_a_wrong_device_is_diagnosed_without_a_storm(cli, gadget, respond, words):
+    gadget.respond = lambda data: (gadget.behave(data), respond(data))[1]
+    channel = cli.channel("--nodes 2 --attach 2=tty")
+    channel.says(words)
+    assert len(gadget.heard) < 20
+    assert "\x1b" not in channel.err.read_text()
+
+
+def test_a_device_with_another_id_or_too_small_a_build_is_refused(cli, gadget):
+    assert "attached as node 3" in cli("run --attach 3=tty", status=1).stderr
+    gadget.respond = lambda data: encode([wire.Hello(2, max_nodes=3)])
+    assert "built for 3 nodes" in cli("run --attach 2=tty", status=1).stderr
+
+
+def test_a_port_in_use_is_named(cli, gadget):
+    cli.channel("--attach 2=tty")
+    cli.refuses("run --attach 2=tty", "cannot open tty", "busy")
+
+
+def test_a_slow_adapter_makes_late_frames_and_gets_advice(cli):
+    line = "run --nodes 2 --link serial --baud 1000000 --latency 8ms --slot-time 5ms --slots 200"
+    report = cli.report(line)
+    assert report["late"] > 20 and report["delivered"] == report["successes"] == 0
+    assert report["queued"] == report["arrived"]
+    assert report["nodes"][0]["answer_time_us"]["p50"] >= 16_000
+    assert "round trip" in report["warnings"][0] and "try --slot-time" in report["warnings"][0]
+
+
+def test_a_slot_too_short_for_the_baud_rate_gets_advice(cli):
+    done = cli("run --link serial --baud 9600 --slot-time 5ms --slots 20")
+    assert "too short: at 9600 baud" in done.stderr
+
+
+def test_late_frames_are_sent_again_and_a_stall_shifts_no_slot(cli, gadget):
+    def dawdle(data):
+        answer = gadget.behave(data)
+        if gadget.node.beacon and gadget.node.beacon.slot % 20 == 5:
+            time.sleep(0.03)
+        return answer
+
+    gadget.respond = dawdle
+    (cli.folder / "a.csv").write_text("slot,node\n" + "0,2\n" * 60)
+    flags = "--nodes 2 --slot-time 20ms --slots 150 --arrivals a.csv --attach 2=tty"
+    run = cli.start(f"run {flags} --json - --capture c.pcapng")
+    wait_for(lambda: gadget.node.beacon and gadget.node.beacon.slot > 30)
+    run.send_signal(signal.SIGSTOP)
+    time.sleep(0.5)
+    run.send_signal(signal.SIGCONT)
+    report = run.report()
+    assert report["late"] >= 1 and report["skipped_slots"] >= 20
+    assert (report["delivered"], report["nodes"][0]["received"]) == (60, 60)
+    assert (report["collisions"], report["duplicates"]) == (0, 0)
+    ends = [r for r in Capture(str(cli.folder / "c.pcapng")) if r.kind == Kind.FEEDBACK]
+    offsets = [record.time - 0.02 * record.slot for record in ends]
+    assert min(offsets[-30:]) == pytest.approx(min(offsets[:30]), abs=0.002)
