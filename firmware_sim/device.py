@@ -1,8 +1,10 @@
 """Runs a built image: the host's as a process, the micro:bit's under QEMU."""
 
+import os
 import re
 import signal
 import subprocess
+from contextlib import suppress
 from typing import Self
 
 from firmware_sim.toolchain import Image, find_tool
@@ -15,6 +17,8 @@ _QEMU = ("-M", "microbit", "-display", "none", "-nodefaults", "-qmp", "stdio")
 class Device:
     """A context manager. The device is on `port`, or else on a new pseudo-terminal."""
 
+    _held: int | None = None
+
     def __init__(self, image: Image, port: str | None = None) -> None:
         self._emulated = image.hex is not None
         if self._emulated:
@@ -24,12 +28,14 @@ class Device:
             argv = [str(image.path), *([port] if port else [])]
         self._child = process.spawn(argv, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
         self.pid = self._child.pid
-        said = self._read_until(b'"QMP"' if self._emulated else b"node is on")
-        found = re.search(r"/dev/\S+", said)
-        self.port = port or (found[0] if found else "")
-        """The serial port that the device is on."""
         if self._emulated:
             self._command("qmp_capabilities")
+        said = self._command("query-chardev") if self._emulated else self._read_until(b"node is on")
+        found = re.search(r"/dev/[\w/]+", said)
+        self.port = port or (found[0] if found else "")
+        """The serial port that the device is on."""
+        # QEMU looks only once a second whether its pseudo-terminal has been opened again.
+        self._held = None if port else os.open(self.port, os.O_RDWR | os.O_NOCTTY)
 
     def reset(self) -> None:
         """Press its reset button."""
@@ -40,6 +46,9 @@ class Device:
 
     def close(self) -> None:
         process.stop(self._child)
+        if self._held is not None:
+            os.close(self._held)
+            self._held = None
 
     def __enter__(self) -> Self:
         return self
@@ -47,10 +56,11 @@ class Device:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _command(self, name: str) -> None:
+    def _command(self, name: str) -> str:
         assert self._child.stdin
-        self._child.stdin.write(b'{"execute": "%b"}\n' % name.encode())
-        self._read_until(b'"return"')
+        with suppress(BrokenPipeError):  # its last words say why
+            self._child.stdin.write(b'{"execute": "%b"}\n' % name.encode())
+        return self._read_until(b'"return"')
 
     def _read_until(self, word: bytes) -> str:
         assert self._child.stdout

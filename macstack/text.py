@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 
-_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6}
+_PER_SECOND = {"s": 1, "ms": 1000, "us": 10**6, "µs": 10**6}
 
 
 def printable(text: str | bytes) -> str:
@@ -35,7 +35,7 @@ def parse_duration(text: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(s|ms|us|µs)", text.strip().lower())
     if not match:
         raise ValueError(f"{text!r} is not a time with its unit, such as 5ms, 200us or 2s")
-    return float(match[1]) * _UNITS[match[2]]
+    return float(match[1]) / _PER_SECOND[match[2]]
 
 
 def duration(seconds: float) -> str:

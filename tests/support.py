@@ -16,6 +16,7 @@ from macstack.channel.watcher import Watcher
 from macstack.wire.codec import Decoder, encode
 
 ROOT = Path(__file__).parent.parent
+VECTORS = json.loads((ROOT / "tests/formats/wire-1.json").read_text())
 MACSTACK = [sys.executable, "-m", "macstack"]
 
 

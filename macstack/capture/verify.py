@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from macstack.capture.replay import Replay, Slot
+from macstack.errors import InputError
 from macstack.text import count, name_nodes, printable
 from macstack.wire.feedback import COLLISION
 
@@ -33,6 +34,8 @@ def verify(replay: Replay) -> Verdict:
         if not replay.no_turns and (offence := _offence(slot)):
             verdict.offence = verdict.offence or f"slot {slot.number}: {offence}"
             verdict.offences += 1
+    if not verdict.slots:
+        raise InputError("the capture holds no slot to check")
     if replay.no_turns:
         verdict.unknowns.append(f"turns were not checked: {printable(replay.no_turns)}")
     elif first_unchecked:

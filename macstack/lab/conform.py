@@ -37,7 +37,10 @@ class Verdict(NamedTuple):
 
 def _empty_queue(bench: Bench, node: int, other: int, payload: int) -> None:
     bench.offer(other, 5)
-    bench.step(40)
+    for _ in range(40):
+        # Or it would sleep through its turns.
+        bench._session.channel.rouse(bench._session.channel.peers[node])
+        bench.step()
 
 
 def _tie_break(bench: Bench, node: int, other: int, payload: int) -> None:
@@ -64,6 +67,7 @@ Script = Callable[[Bench, int, int, int], None]
 
 
 def _checks(subject: Subject, hello: Hello) -> dict[str, tuple[Scenario, Script]]:
+    """In an order in which each needs only what those before it have checked."""
     base, node = subject.base, subject.node
 
     def busy(*faults: str, first_slot: int = 0, first_seq: int = 0) -> Scenario:
@@ -88,8 +92,8 @@ def _checks(subject: Subject, hello: Hello) -> dict[str, tuple[Scenario, Script]
             _all_byte_values,
         ),
         "lost beacons": (busy(gap(20, 1), gap(40, 7), gap(90, HISTORY - 1)), _steps(220)),
-        "corrupted frames": (busy(f"bit-error:node={node},rate=0.001"), _steps(300)),
         "recovery": (busy(*recovery), _steps(400)),
+        "corrupted frames": (busy(f"bit-error:node={node},rate=0.001"), _steps(300)),
         "counter wrap": (busy(*wrap, first_slot=SLOT_MASK - 40, first_seq=0xFFFA), _steps(140)),
     }
 

@@ -27,7 +27,8 @@ def test_one_fault_costs_cima_two_collisions_and_ruins_the_paper_version(nodes, 
         faults = [f"{fault}:node={seed % nodes + 1},slot=200"]
         for protocol in ("cima", "cima-last"):
             assert loaded(nodes, faults, seed, protocol=protocol).step(700).collisions <= 2
-        collapsed += loaded(nodes, faults, seed, protocol="cima-paper").step(700).collisions > 100
+        cell = Cell("cima-paper", nodes, 0.8, faults[0], seed)
+        collapsed += not measure(cell, Scenario(slots=8000)).stable
     assert collapsed >= 4
 
 

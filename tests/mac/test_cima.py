@@ -67,7 +67,7 @@ REFERENCE = {  # from an independent simulation of 10 to 20 million slots a cell
     [(p, *key, d) for key, row in REFERENCE.items() for p, d in zip(PROTOCOLS, row, strict=False)],
 )
 def test_reference_delays(protocol, nodes, load, delay):
-    result = measure(Cell(protocol, nodes, load, "none", 1), Scenario(slots=300_000))
+    result = measure(Cell(protocol, nodes, load, "none", 1), Scenario(slots=300_000, link="memory"))
     if delay == UNSTABLE:
         assert not result.stable
     else:

@@ -125,7 +125,7 @@ def test_nobody_starves_whatever_the_others_do(protocol, nodes, cap):
 
 @pytest.mark.parametrize(("nodes", "cap", "moods"), [(2, 4, MOODS), (3, 2, CALM)])
 def test_whole_networks_return_to_service(nodes, cap, moods):
-    """Every set of saturated nodes, from every state, until the nodes agree or for 30 slots."""
+    """Every set of saturated nodes, from every state, until the nodes agree or for 80 slots."""
     for backlogged in subsets(range(nodes))[1:]:
 
         @cache
@@ -135,12 +135,12 @@ def test_whole_networks_return_to_service(nodes, cap, moods):
 
         for views in product(all_views(nodes, cap, moods), repeat=nodes):
             history = []
-            while not agree(views) and len(history) < 30:
+            while not agree(views) and len(history) < 80:
                 senders, views = advance(views, len(history) % nodes)
                 history.append(senders)
             assert sum(len(senders) > 1 for senders in history) <= 3
             if not agree(views):
-                assert set(history[-15:]) - {()} == {(node,) for node in backlogged}
+                assert set(history[-30:]) - {()} == {(node,) for node in backlogged}
 
 
 def worst_cost_of_one_mishearing(protocol, nodes, cap):

@@ -1,0 +1,61 @@
+"""The simulated lines, and whole networks on a shared one."""
+
+import random
+
+import pytest
+
+from firmware_sim.pacer import Wire
+from macstack.capture.reader import Capture
+from macstack.capture.records import Kind
+from macstack.channel.watcher import Mark
+from macstack.wire.codec import unpack
+from macstack.wire.frames import Damaged
+
+
+def heard(wire, now):
+    return {port: bytes(data) for port, data in wire.advance(now)}
+
+
+def test_bytes_take_their_time_and_then_the_latency():
+    wire = Wire([0], [1], baud=10_000, latency=0.016)
+    wire.advance(5.0)
+    wire.queues[0] += b"abcd"
+    assert heard(wire, 5.0025) == heard(wire, 5.0175) == {}
+    assert heard(wire, 5.0185) == {1: b"ab"}
+    assert heard(wire, 5.0205) == {1: b"cd"}
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_only_the_bytes_that_overlap_are_garbled(echo):
+    wire = Wire([0, 1, 2], [0, 1, 2], baud=10_000, echo=echo)
+    wire.queues[0] += b"same same, then alone"
+    wire.queues[1] += b"same same"
+    result = heard(wire, 1)
+    assert result[2][:9] != b"same same" and result[2][9:] == b", then alone"
+    assert result.get(0) == (result[2] if echo else None)
+
+
+@pytest.mark.needs("cc", "arm-none-eabi-gcc", "qemu-system-arm")
+@pytest.mark.parametrize("flags", ["--firmware 2=host", "--firmware 2=qemu --echo --guard 300us"])
+def test_four_nodes_deliver_everything_at_load_0_7(cli, tmp_path, flags):
+    draw = random.Random(1)
+    rows = [
+        f"{slot},{node}\n" for slot in range(200) for node in range(1, 5) if draw.random() < 0.175
+    ]
+    (tmp_path / "a.csv").write_text("slot,node\n" + "".join(rows))
+    report = cli.report(f"run --link bus --slot-time 25ms --slots 280 --arrivals a.csv {flags}")
+    assert report["delivered"] == report["arrived"] == len(rows)
+    assert report["duplicates"] == 0
+    assert sum(node["received"] for node in report["nodes"]) == len(rows)
+
+
+@pytest.mark.needs("cc")
+def test_a_reboot_heals_through_garbled_bytes(cli, tmp_path):
+    flags = "--slot-time 25ms --slots 260 --load 0.7 --firmware 2=host --capture c.pcapng"
+    report = cli.report(f"run --link bus --fault reboot:node=2,slot=60 {flags} --trace t.csv")
+    records = list(Capture(str(tmp_path / "c.pcapng")))
+    garbled = {r.slot for r in records if r.kind == Kind.FRAME and type(unpack(r.body)) is Damaged}
+    assert report["collisions"] >= 2 and any(slot >= 60 for slot in garbled)
+    late = [r for r in records if r.kind == Kind.FRAME and r.mark == Mark.SUCCESS and r.slot > 200]
+    assert {record.node for record in late} == {1, 2, 3, 4}
+    assert report["queued"] < 20 and report["duplicates"] == 0

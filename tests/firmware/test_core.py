@@ -1,0 +1,98 @@
+"""The C core by itself, under the address and undefined-behaviour sanitizers."""
+
+import subprocess
+import zlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from firmware_sim.toolchain import CORTEX_M0, FLAGS, MAX_PAYLOAD, SOURCES
+from macstack.wire import frames as wire
+from macstack.wire.codec import Decoder, encode, pack, wire_size
+from tests.strategies import frames, frames_of
+from tests.support import ROOT, VECTORS
+
+pytestmark = pytest.mark.needs("cc")
+CORE = [*sorted(SOURCES.glob("core/*.c")), f"-I{SOURCES}/core", f"-I{SOURCES}/ports"]
+
+
+@pytest.fixture(scope="module")
+def harness(tmp_path_factory):
+    program = tmp_path_factory.mktemp("harness") / "harness"
+    checks = [
+        "-pedantic",
+        "-fsanitize=address,undefined,bounds-strict",
+        "-fno-sanitize-recover=all",
+    ]
+    source = ROOT / "tests/firmware/harness.c"
+    subprocess.run(["cc", *FLAGS, *checks, *CORE, source, "-o", program], check=True)
+    return lambda mode, data: subprocess.check_output([program, mode], input=data)
+
+
+def test_wire_vectors(harness):
+    stream = b"".join(bytes.fromhex(vector["wire"]) for vector in VECTORS["frames"])
+    assert harness("codec", stream) == stream
+
+
+def test_the_conversation(harness):
+    def without_finer_promises(data):  # they are optional, and the C node makes none
+        plain = {wire.Pass: {"hurdles": b""}, wire.Data: {"quiet": 0}}
+        return [frame._replace(**plain.get(type(frame), {})) for frame in Decoder().feed(data)]
+
+    heard, said = (
+        bytes.fromhex("".join(s[side] for s in VECTORS["conversation"])) for side in ("in", "out")
+    )
+    assert Decoder().feed(harness("node", heard)) == without_finer_promises(said)
+
+
+def with_good_crc(raw):
+    return wire.Damaged(raw + zlib.crc32(raw).to_bytes(4, "little"), "")
+
+
+misshapen = st.builds(
+    lambda k, b: with_good_crc(bytes([k]) + b), st.integers(16, 30), st.binary(max_size=50)
+)
+junk = st.binary(max_size=900) | st.builds(lambda frame: encode([frame]), frames | misshapen)
+
+
+@given(st.lists(junk, max_size=25))
+def test_the_decoder_accepts_what_python_accepts(harness, parts):
+    stream = b"".join(parts)
+    fits = wire_size(wire.Data, MAX_PAYLOAD) - 4
+    good = [
+        f for f in Decoder().feed(stream) if type(f) is not wire.Damaged and len(pack(f)) <= fits
+    ]
+    assert Decoder().feed(harness("codec", stream)) == good
+
+
+sound = st.one_of(
+    frames_of(wire.Beacon).map(lambda frame: frame._replace(nodes=2, protocol=1)),
+    frames_of(wire.Offer).map(lambda frame: frame._replace(node=2)),
+    frames_of(wire.Relay).map(lambda frame: frame._replace(dst=2, payload=b"ping" + frame.payload)),
+).map(lambda frame: encode([frame]))
+
+
+@given(st.lists(junk | sound, max_size=60))
+def test_a_whole_node_takes_junk_and_says_only_frames(harness, parts):
+    start = bytes.fromhex(VECTORS["conversation"][0]["in"])
+    said = Decoder().feed(harness("node", start + b"".join(parts)))
+    assert said and wire.Damaged not in map(type, said)
+
+
+@pytest.mark.needs("arm-none-eabi-gcc")
+def test_the_core_fits_a_small_cortex_m0(tmp_path):
+    (tmp_path / "state.c").write_text(
+        '#include "macstack.h"\nmacstack_node n;\n'
+        "char state[sizeof n - sizeof n.queue - sizeof n.in.frame.bytes - sizeof n.out.bytes];\n"
+    )
+    link = ["-nostdlib", "-r", "-lgcc", "-o", "core.o"]
+    argv = ["arm-none-eabi-gcc", *FLAGS, *CORTEX_M0, *CORE, "state.c", *link]
+    subprocess.run(argv, cwd=tmp_path, check=True)
+    sizes = subprocess.check_output(["arm-none-eabi-size", tmp_path / "core.o"], text=True)
+    flash, data, ram = map(int, sizes.splitlines()[1].split()[:3])
+    listing = subprocess.check_output(["arm-none-eabi-nm", "-S", tmp_path / "core.o"], text=True)
+    symbols = {row[3]: int(row[1], 16) for row in map(str.split, listing.splitlines()) if row[3:]}
+    print(f"flash {flash} bytes, state {symbols['state']} bytes, with buffers {symbols['n']}")
+    assert data + ram - symbols["n"] - symbols["state"] < 8  # no other variables
+    assert flash <= 4096 and symbols["state"] <= 1024

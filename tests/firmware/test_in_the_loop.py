@@ -1,0 +1,115 @@
+"""The firmware in networks: as a process, and as machine code under QEMU."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from firmware_sim import Device, build
+from firmware_sim.toolchain import SOURCES
+from macstack import Bench, Packet, Scenario
+from macstack.capture.reader import Capture
+from macstack.capture.records import Kind
+from tests.support import ROOT, read_trace, wait_for
+
+pytestmark = pytest.mark.needs("cc", "arm-none-eabi-gcc", "qemu-system-arm")
+
+FAULTS = "--fault mishear:rate=0.004 --fault erase:rate=0.05"
+MORE_FAULTS = "--fault reboot:rate=0.002 --fault lost-beacon:rate=0.002,slots=20"
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        FAULTS,
+        f"{FAULTS} --protocol cima-paper",
+        f"{FAULTS} {MORE_FAULTS} --fault bit-error:rate=0.0001 --protocol cima-last --nodes 9",
+    ],
+)
+def test_a_mixed_network_has_the_trace_of_a_python_one(cli, tmp_path, flags):
+    mixed = cli.report(
+        f"run --slots 1500 {flags} --firmware 2=host --firmware 3=qemu --trace m.csv"
+    )
+    python = cli.report(f"run --slots 1500 {flags} --trace p.csv")
+    assert read_trace(tmp_path / "m.csv") == read_trace(tmp_path / "p.csv")
+    assert [n["received"] for n in mixed["nodes"]] == [n["received"] for n in python["nodes"]]
+    assert mixed["duplicates"] == 0
+
+
+@pytest.mark.parametrize("target", ["host", "qemu"])
+def test_it_rejoins_after_a_reset_and_serves_its_application(target):
+    with Device(build(target)) as device, Bench(Scenario(attach={2: device.port})) as bench:
+        bench.step(200)
+        device.reset()
+        bench.step(400)
+        bench.send(1, b"ping \0\xff", to=2)
+        bench.step(200)
+        assert bench.received(1) == [Packet(2, 1, b"pong \0\xff")]
+        assert sum(sender == 2 for *_, sender in bench.trace[400:]) > 50
+        report = bench.report()
+    assert report.collisions <= 2 and report.duplicates == 0 and report.failures == []
+
+
+def test_the_hex_file_holds_the_vector_table():
+    first = build("microbit", defines={"DRIVER_PIN": 3}).hex.read_text().splitlines()[0]
+    assert first.startswith(":1000000000400020")  # at address 0, the top of 16 KiB of RAM
+
+
+def test_a_missing_tool_is_named(cli):
+    env = os.environ | {"PATH": "/nowhere"}
+    cli.refuses("run --firmware 2=qemu", "apt-get install gcc-arm-none-eabi", env=env)
+
+
+@pytest.mark.parametrize("target", ["host", "qemu"])
+def test_it_conforms(cli, target):
+    device = cli.start(f"firmware run {target}")
+    port = wait_for(device.out.read_text).strip()
+    assert "10 of 10 checks passed" in cli(f"conform {port} --protocol cima-last").stdout
+
+
+BREAKAGES = {
+    "joining": ("core/macstack.c", "    case MACSTACK_QUERY:\n", ""),
+    "empty queue": ("core/macstack.c", "owed && queued(node) && ", "owed && "),
+    "tie-break": ("core/macstack_cima.c", "&& a < b", "&& a > b"),
+    "saturation": ("core/macstack_cima.h", "uint32_t bound", "uint8_t bound"),
+    "all byte values": ("core/macstack_wire.c", "decoder->run < COBS_BLOCK", "true"),
+    "lost beacons": ("core/macstack.c", "gap > slots", "gap > slots / 2"),
+    "corrupted frames": ("core/macstack_wire.c", "== CRC_RESIDUE", "+ 1 != 0"),
+    "recovery": ("core/macstack_cima.c", "(k + turn) % cima->nodes", "turn"),
+    "counter wrap": ("core/macstack.c", "gap > slots", "gap > slots || slot < node->slot"),
+    "answer time": ("core/macstack.c", "&node->out, node->guard", "&node->out, 60000 * node->mode"),
+}
+
+
+@pytest.mark.parametrize("check", BREAKAGES)
+def test_conform_catches_a_broken_build_for_the_right_reason(cli, tmp_path, check):
+    for folder in ("core", "ports"):
+        shutil.copytree(SOURCES / folder, tmp_path / folder)
+    name, good, bad = BREAKAGES[check]
+    source = (tmp_path / name).read_text()
+    assert source.count(good) == 1
+    (tmp_path / name).write_text(source.replace(good, bad))
+    with Device(build("host", sources=tmp_path)) as device:
+        lines = cli(f"conform {device.port}", status=1).stdout.splitlines()
+    first = next(line for line in lines if line.startswith("FAIL"))
+    assert first.startswith(f"FAIL  {check}")
+    assert "slot " in first or check == "joining"
+
+
+@pytest.mark.parametrize("device", ["host", "qemu", "board"])
+def test_the_plugin_in_a_users_project(tmp_path, device):
+    failing = "\n\ndef test_wrong(macstack_bench):\n    macstack_bench.step(9)\n    assert False\n"
+    (tmp_path / "test_mine.py").write_text((ROOT / "examples/test_device.py").read_text() + failing)
+    with Device(build("host")) as board:
+        option = (
+            [] if device == "host" else [f"--macstack-device={device.replace('board', board.port)}"]
+        )
+        argv = [sys.executable, "-m", "pytest", *option]
+        done = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True)
+    assert "1 failed, 1 passed" in done.stdout
+    [capture] = (tmp_path / "macstack-captures").iterdir()
+    assert "test_wrong" in capture.name and str(capture) in done.stdout
+    assert sum(record.kind == Kind.FEEDBACK for record in Capture(str(capture))) == 9

@@ -1,0 +1,67 @@
+"""What users have stored, and what their programs import, keeps working."""
+
+import json
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import firmware_sim
+import macstack
+from macstack.mac.node import Node
+from macstack.wire import frames as wire
+from macstack.wire.codec import Decoder, encode
+from tests.support import VECTORS
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize("vector", VECTORS["frames"], ids=lambda vector: vector["kind"])
+def test_wire_vectors(vector):
+    values = {k: bytes.fromhex(v) if type(v) is str else v for k, v in vector["fields"].items()}
+    frame = getattr(wire, vector["kind"])(**values)
+    assert encode([frame]).hex() == vector["wire"]
+    assert Decoder().feed(bytes.fromhex(vector["wire"])) == [frame]
+
+
+def test_the_conversation():
+    node = Node(2)
+    for step in VECTORS["conversation"]:
+        answers = map(node.receive, Decoder().feed(bytes.fromhex(step["in"])))
+        assert encode(list(filter(None, answers))).hex() == step["out"]
+
+
+def test_the_capture_and_the_report(cli):
+    stored = json.loads((HERE / "report-1.json").read_text())
+    lines = cli(f"decode --json {HERE}/capture-1.pcapng").stdout.splitlines()
+    feedback = [entry["feedback"] for entry in map(json.loads, lines) if "feedback" in entry]
+    assert (len(feedback), feedback.count("e")) == (stored["slots"], stored["collisions"])
+    report = cli.report("run --nodes 3 --slots 40 --fault erase:rate=0.1 --link serial")
+    del stored["slots_per_second"]
+    assert report.items() >= stored.items()
+
+
+def test_the_scenario():
+    scenario, default = macstack.Scenario.read(HERE / "scenario-1.toml"), macstack.Scenario()
+    same = {
+        f.name for f in fields(default) if getattr(scenario, f.name) == getattr(default, f.name)
+    }
+    assert same == {"nodes", "load", "arrivals"}
+
+
+def test_the_sweep(cli, tmp_path):
+    shutil.copytree(HERE / "sweep-1", tmp_path / "out")
+    cli("sweep --slots 1000 --seeds 3 --out out")
+    assert (
+        (tmp_path / "out/cells.csv")
+        .read_text()
+        .startswith((HERE / "sweep-1/cells.csv").read_text())
+    )
+
+
+def test_the_exported_names():
+    names = "Bench Endpoint Feedback InputError MacstackError Packet Protocol Report Scenario"
+    assert macstack.__all__ == [*names.split(), "Schedule", "join", "run"]
+    assert all(getattr(macstack, name).__name__ == name for name in macstack.__all__)
+    assert firmware_sim.__all__ == ["Bus", "Device", "Image", "Uart", "build"]
