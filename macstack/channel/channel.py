@@ -46,6 +46,7 @@ class Channel:
         self._arrivals = arrivals
         self._arrival = next(arrivals, _NO_ARRIVAL)
         self._lock_step = network.mode == Mode.LOCK_STEP
+        self._relays = network.mode != Mode.BUS  # there the destination hears the sender
         self._code = wire.protocol_code(network.protocol)
         self._history = self._successes = 0
         self._next = 0  # the next slot to be opened
@@ -99,8 +100,8 @@ class Channel:
                     self.prepare(peer)
                     called.append(peer)
         self.waiting = set(called)
-        for peer in map(self.peers.__getitem__, sorted(strikes.garbled)):
-            if peer.present:
+        for node in strikes.garbled and sorted(strikes.garbled):
+            if (peer := self.peers[node]).present:
                 peer.request = [self.injector.flip(self.beacon(peer.ack, HISTORY))]
                 called.append(peer)
         return called
@@ -250,13 +251,14 @@ class Channel:
         self.ack = (peer.id, data.boot, data.seq)
         repeat, peer.ack, peer.boot = peer.ack == self.ack, self.ack, data.boot
         test = bool(data.flags & wire.FLAG_TEST)
-        self.show(peer.id, data, Mark.REPEAT if repeat else Mark.SUCCESS)
+        if self.watchers:
+            self.show(peer.id, data, Mark.REPEAT if repeat else Mark.SUCCESS)
         if not repeat:
             if test:
                 peer.account.depart_serial(self.slot, serial_of(data.payload))
             else:
                 peer.account.depart_own(data.age)
-            if self.network.mode != Mode.BUS:
+            if self._relays:
                 self._relay(data, urgent=not test)
         self._successes += 1
         peer.promise = self.slot + 1 + data.quiet

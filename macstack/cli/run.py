@@ -4,8 +4,10 @@ import argparse
 
 from macstack.cli import emulation
 from macstack.lab.launcher import launch
-from macstack.lab.scenario import LINKS, has_uart, slot_time_of, slots_of
+from macstack.lab.scenario import LINKS, Scenario, has_uart, slot_time_of, slots_of
 from macstack.links.process import stay_on_one_core
+
+NODE_TIME = 300e-6  # seconds of a core for each node in a real-time slot, with room to spare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +29,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--echo", action="store_true", default=None, help="ports on the bus hear their own bytes")
 
 
+def _fits_one_core(scenario: Scenario) -> bool:
+    if scenario.firmware or has_uart(scenario) or scenario.link == "bus":
+        return False
+    slot_time = slot_time_of(scenario)
+    return not slot_time or scenario.nodes * NODE_TIME < slot_time
+
+
 def main(args: argparse.Namespace) -> int:
     scenario = emulation.read_scenario(args)
-    if not slot_time_of(scenario) and not scenario.firmware and not has_uart(scenario):
+    if _fits_one_core(scenario):
         stay_on_one_core()
     return 1 if emulation.play(args, scenario, slots_of(scenario), launch).failures else 0

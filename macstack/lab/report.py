@@ -1,6 +1,6 @@
 """The result of a run. docs/scenarios.md describes each field of its JSON form."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -84,15 +84,16 @@ def spread(counts: Mapping[int, int] | None) -> Spread | None:
 
 def packet_fields(accounts: Iterable[Account], slots: int) -> dict[str, Any]:
     """The fields of `Packets` for some accounts together."""
-    delays: Counter[int] = Counter()
+    delays: defaultdict[int, int] = defaultdict(int)
     drops: Counter[str] = Counter()
     arrived = queued = 0
     for account in accounts:
-        delays.update(account.delays)
+        for delay, packets in account.delays.items():
+            delays[delay] += packets
         drops.update(account.drops)
         arrived += account.arrived
         queued += account.queued
-    delivered = delays.total()
+    delivered = sum(delays.values())
     return {
         "arrived": arrived,
         "delivered": delivered,

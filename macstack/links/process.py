@@ -26,12 +26,14 @@ def die_with(parent: int, name: str = "") -> None:
 def stay_on_one_core() -> None:
     """Keep this process, and those that it starts, on the core that it is on.
 
-    In lock-step they run one after another anyway, and waking an idle core can take longer than
-    a whole slot.
+    Channel and nodes mostly wait for each other, and waking an idle core can take longer than
+    their work in a slot. As batch processes they do not interrupt each other either, so all
+    beacons go out before the first answer comes back.
     """
     if _libc:
         with suppress(OSError, ValueError):
             os.sched_setaffinity(0, {_libc.sched_getcpu()})
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def spawn(argv: Sequence[str], *, tied: bool = True, **options: Any) -> "subprocess.Popen[bytes]":

@@ -63,11 +63,16 @@ class Node:
         """Raises MacstackError where the channel refuses this node, or is the wrong one."""
         if type(frame) is Beacon:
             return self._on_beacon(frame)
+        if type(frame) is wire.Offer and frame.node == self.id:
+            self.outbox.take(frame)
+        elif type(frame) is wire.Relay and self.joined:
+            self.inbox.relay(frame)
+        else:
+            return self._on_rarer(frame)
+        return None
+
+    def _on_rarer(self, frame: Frame) -> Frame | None:
         match frame:
-            case wire.Offer() if frame.node == self.id:
-                self.outbox.take(frame)
-            case wire.Relay() if self.joined:
-                self.inbox.relay(frame)
             case Data() if self.joined and frame.src != self.id:
                 if frame.dst in (self.id, wire.BROADCAST):
                     self.inbox.accept(frame)

@@ -7,6 +7,7 @@ feedback: silence is `0`, one good frame of this slot is `1`, and anything else 
 import asyncio
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 
 from macstack.channel.channel import Channel
 from macstack.channel.peer import Peer
@@ -44,10 +45,9 @@ class Bus(Medium, Link):
         if channel.strikes.deaf:
             return
         beacon = channel.beacon(channel.ack, HISTORY + channel.slot - self._beacon_slot - 1)
-        self._send([*self._orders(), beacon])
         self._beacon_slot = channel.slot
-        if self.timing:
-            self.timing.beacon_sent(0)
+        assert self.timing
+        self.timing.send_beacons({0: partial(self._send, [*self._orders(), beacon])})
 
     def _orders(self) -> list[Frame]:
         """News for a few nodes. With none, an Offer is repeated: a node may have rebooted."""

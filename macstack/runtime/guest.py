@@ -1,7 +1,8 @@
 """One link into the channel: its greeting, its answers, and what is done when they fail."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from macstack.channel.admission import admit, objection
@@ -57,16 +58,26 @@ class Guest(Link):
             self.board.lose(self.peer, "was unplugged" if self.baud else "closed its link")
 
     def send(self, frames: Sequence[Frame]) -> None:
-        self.write(encode(frames))
+        self.write(self._encode(frames))
+
+    def _encode(self, frames: Sequence[Frame]) -> bytes:
         if self.baud:  # a device cannot capture its own link, so the channel does
             for frame in frames:
                 self.channel.show(self.peer.id if self.peer else self.attached_as, frame)
+        return encode(frames)
 
     def call(self, frames: Sequence[Frame]) -> None:
         """Send a request."""
-        self.send(frames)
-        if self.peer in self.channel.waiting and not self._owes:
+        self.write(self._request(frames))
+
+    def prepare(self, frames: Sequence[Frame]) -> Callable[[], None]:
+        """Do all the work of `call` but the sending."""
+        return partial(self.write, self._request(frames))
+
+    def _request(self, frames: Sequence[Frame]) -> bytes:
+        if not self._owes and self.peer in self.channel.waiting:
             self._owes, self._ticks, self._retry_at = True, 0, 2
+        return self._encode(frames)
 
     def received(self, data: bytes) -> None:
         if not self.peer:

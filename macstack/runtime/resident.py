@@ -1,6 +1,7 @@
 """The `memory` link: a node in the channel's own process."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from macstack.channel.admission import admit
 from macstack.channel.channel import Channel
@@ -23,6 +24,9 @@ class Resident:
         for frame in frames:
             if answer := self.node.receive(frame):
                 self.pass_on(answer)
+
+    def prepare(self, frames: Sequence[Frame]) -> Callable[[], None]:
+        return partial(self.call, frames)
 
     def pass_on(self, answer: Frame) -> None:
         if type(answer) is Pass or type(answer) is Data:

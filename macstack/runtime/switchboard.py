@@ -55,12 +55,12 @@ class Switchboard(Medium):
             task.cancel()
 
     def begin_slot(self) -> None:
-        seats, timing = self.seats, self.timing
-        for peer in self.channel.open_slot():
-            if peer.linked:
+        seats, called = self.seats, self.channel.open_slot()
+        if self.timing:
+            self.timing.send_beacons({p.id: seats[p.id].prepare(p.request) for p in called})
+        else:
+            for peer in called:
                 seats[peer.id].call(peer.request)
-                if timing:
-                    timing.beacon_sent(peer.id)
 
     async def roll_call(self) -> set[int]:
         if len(self.seats) < self.channel.network.nodes:

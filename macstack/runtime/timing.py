@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from macstack.channel.channel import Channel
 from macstack.channel.network import Network
@@ -13,15 +13,14 @@ from macstack.wire.feedback import HISTORY
 from macstack.wire.frames import FLAG_WAKE, Beacon, Data, Mode, Offer, Pass, Relay
 
 OFFERS_PER_SLOT = 2  # on a bus
+MAX_LEAD = 0.1  # of a slot
 TURNAROUND = 4e-3  # left in a suggested slot for the systems at both ends to react
 
 
 class Timing:
     """Times are microseconds from a slot's start, counted to three digits to bound the memory."""
 
-    def __init__(
-        self, channel: Channel, slot_time: float, now: Callable[[], float] = time.perf_counter
-    ) -> None:
+    def __init__(self, channel: Channel, slot_time: float) -> None:
         self.slot_time = slot_time
         self.beacons: defaultdict[int, Counter[int]] = defaultdict(Counter)
         self.answers: defaultdict[int, Counter[int]] = defaultdict(Counter)
@@ -29,37 +28,53 @@ class Timing:
         self.late_slots = 0  # those that were skipped, or ended with an answer missing
         self.skipped_slots = 0
         self.first_late: int | None = None  # the first slot that ended with an answer missing
-        self._channel, self._now = channel, now
-        self._origin = 0.0
+        self._channel, self._now = channel, time.perf_counter
+        self._origin = self._ended = 0.0
+        self.lead = 0.0
+        """A slot stops listening this early, so that the next one's beacons are ready in time."""
 
     def start(self) -> None:
-        self._origin = self._now() - self._channel.slot * self.slot_time
+        self._ended = self._now()
+        self._origin = self._ended - self._channel.slot * self.slot_time
 
     def start_of(self, slot: int) -> float:
         return self._origin + slot * self.slot_time
 
-    def beacon_sent(self, node: int) -> None:
-        self.beacons[node][self._since(self._channel.slot)] += 1
+    def send_beacons(self, sends: Mapping[int, Callable[[], None]]) -> None:
+        """Call each node's function as the slot starts, and note how late that was."""
+        now, start = self._now, self.start_of(self._channel.slot)
+        needed = min(1.5 * (now() - self._ended), MAX_LEAD * self.slot_time)
+        self.lead += (needed - self.lead) / 16
+        while now() < start:
+            pass
+        times = []
+        for send in sends.values():
+            times.append(now())
+            send()
+        for node, sent in zip(sends, times, strict=True):
+            self.beacons[node][_rounded(sent - start)] += 1
 
     def answered(self, node: int, answer: Data | Pass) -> None:
         slot = self._channel.slot_of(answer)
         if slot == self._channel.slot and self._channel.is_closed:
             return  # it answers the beacon that ends the run
         if slot >= 0 and not (type(answer) is Pass and answer.flags & FLAG_WAKE):
-            self.answers[node][self._since(slot)] += 1
+            self.answers[node][_rounded(self._now() - self.start_of(slot))] += 1
             if slot != self._channel.slot:
                 self.late_answers[node] += 1
                 self.late_slots += self._channel.network.mode == Mode.BUS
 
     def slot_ended(self, skipped: bool) -> None:
+        self._ended = self._now()
         if self._channel.waiting and self.first_late is None:
             self.first_late = self._channel.slot
         self.skipped_slots += skipped
         self.late_slots += skipped or bool(self._channel.waiting)
 
-    def _since(self, slot: int) -> int:
-        micros = max(0, round((self._now() - self.start_of(slot)) * 1e6))
-        return round(micros, 3 - len(str(micros)))
+
+def _rounded(seconds: float) -> int:
+    micros = max(0, round(seconds * 1e6))
+    return round(micros, 3 - len(str(micros)))
 
 
 def slot_airtime(network: Network, baud: int) -> float:

@@ -38,7 +38,7 @@ async def echo(sock: socket.socket) -> None:
 
 async def conduct(socks: list[socket.socket], slots: int) -> float:
     loop = asyncio.get_running_loop()
-    done, answers = loop.create_future(), 0
+    done, answers, began = loop.create_future(), 0, 0.0
 
     def on_answer(_: End) -> None:
         nonlocal answers, began
@@ -57,7 +57,7 @@ async def conduct(socks: list[socket.socket], slots: int) -> float:
         for end in ends:
             end.write(MESSAGE)
 
-    began, ends = 0.0, [End(on_answer, done) for _ in socks]
+    ends = [End(on_answer, done) for _ in socks]
     for end, sock in zip(ends, socks, strict=True):
         await loop.create_unix_connection(lambda end=end: end, sock=sock)  # type: ignore[misc]
     open_slot()

@@ -1,0 +1,1 @@
+"""Every speed and memory target, beside its baseline in the same run."""

@@ -1,0 +1,38 @@
+"""iperf3 over TCP from one busy sender among eight nodes, as a share of the channel's capacity."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from macstack.wire.frames import MAX_PAYLOAD
+from tests.support import Commands, Namespaces, wait_for
+from tools.benchmark.measuring import Row
+
+SLOT_TIME = 0.002
+
+
+def _share(protocol: str, hosts: Namespaces) -> float:
+    with tempfile.TemporaryDirectory() as folder, Commands(Path(folder)) as cli:
+        cli.channel(f"--nodes 8 --load 0 --protocol {protocol} --slot-time {SLOT_TIME}s")
+        for node in cli.nodes(*range(3, 9)):
+            node.says("joined")
+        for host in range(2):
+            line = f"node --id {host + 1} --tun cima0 --connect {cli.url}"
+            cli.start(line, hosts.within(host)).says("is up")
+        wait_for(cli.spawn([*hosts.within(1), "iperf3", "-s1", "--forceflush"]).out.read_text)
+        result = json.loads(hosts.run(0, "iperf3 -c 10.77.0.2 -t 8 --json"))
+    return float(result["end"]["sum_received"]["bits_per_second"]) / (8 * MAX_PAYLOAD / SLOT_TIME)
+
+
+def goodput() -> Iterator[Row]:
+    with Namespaces() as hosts:
+        if not (shutil.which("ip") and shutil.which("iperf3") and hosts.make(2)):
+            yield Row("goodput", "not measured: it needs root, iproute2 and iperf3")
+            return
+        tdma = _share("tdma", hosts)
+        for protocol in ("cima", "cima-last"):
+            share = _share(protocol, hosts)
+            figures = f"{share:.1%}", f"{tdma:.1%}", f"{share / tdma:.1f}x"
+            yield Row(f"goodput, {protocol} against tdma", *figures, ">= 2x", share >= 2 * tdma)
