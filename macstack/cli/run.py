@@ -1,12 +1,14 @@
 """Run a channel and one process a node, then print what they achieved."""
 
 import argparse
+from math import inf
 
 from macstack.cli import emulation
 from macstack.lab.launcher import launch
 from macstack.lab.scenario import LINKS, Scenario, has_uart, slot_time_of, slots_of
 from macstack.links.process import stay_on_one_core
 
+MAX_NODES_A_CORE = 256  # more take too long to start and to end on one
 NODE_TIME = 300e-6  # seconds of a core for each node in a real-time slot, with room to spare
 
 
@@ -33,7 +35,7 @@ def _fits_one_core(scenario: Scenario) -> bool:
     if scenario.firmware or has_uart(scenario) or scenario.link == "bus":
         return False
     slot_time = slot_time_of(scenario)
-    return not slot_time or scenario.nodes * NODE_TIME < slot_time
+    return scenario.nodes <= min(MAX_NODES_A_CORE, slot_time / NODE_TIME if slot_time else inf)
 
 
 def main(args: argparse.Namespace) -> int:

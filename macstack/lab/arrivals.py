@@ -42,7 +42,7 @@ def _rows(path: StrPath, nodes: int) -> Iterator[tuple[int, int]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            if not "".join(row).strip() or row[0].startswith("#") or _names(row) == header:
+            if not "".join(row).strip() or _is_remark(row) or _names(row) == header:
                 continue
             if "".join(row[len(header) :]).strip():
                 raise ValueError(f"the row has {len(row)} cells, and the header {len(header)}")
@@ -54,6 +54,11 @@ def _rows(path: StrPath, nodes: int) -> Iterator[tuple[int, int]]:
             yield slot, node
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path}, line {header_line + reader.line_num}: {error}") from None
+
+
+def _is_remark(row: list[str]) -> bool:
+    """A spreadsheet's errors, such as #N/A and #VALUE!, are not remarks."""
+    return row[0].startswith("#") and not re.fullmatch(r"#+|#[A-Z/0]+[!?]?", row[0].strip())
 
 
 def _names(row: list[str]) -> list[str]:
@@ -82,6 +87,11 @@ def _number(row: list[str], column: int, name: str, delimiter: str) -> int:
         raise ValueError(f"{name} {text!r} could be thousands or a fraction; write digits only")
     if re.fullmatch(r"\d{1,15}[.,]0+", text) and not re.fullmatch(r"[1-9]\d{0,2},000", text):
         return int(re.split("[.,]", text)[0])
+    if match := re.fullmatch(r"(\d)[.,]?(\d{0,30})[eE]\+?(\d\d?)", text):
+        # As numpy writes it. With fewer digits than places, a spreadsheet has rounded it.
+        first, rest, places = match[1], match[2], int(match[3])
+        if len(rest) >= places and not rest[places:].strip("0"):
+            return int(first + rest[:places])
     if re.fullmatch(r"[1-9]\d{0,2}([,.'_\s\u2019])\d{3}(\1\d{3}){0,3}", text):
         return int(re.sub(r"\D", "", text))
-    raise ValueError(f"{name} must be a whole number from 0, not {text[:40]!r}")
+    raise ValueError(f"{name} must be a whole number, not {text[:40]!r}")

@@ -63,12 +63,13 @@ def measure(cell: Cell, base: Scenario) -> Result:
 def keeps_growing(backlog: Sequence[int], slots: int) -> bool:
     """Whether the last quarter's backlog is well above the second quarter's.
 
-    Steady growth makes it 7/3 as large. The square root is how far chance alone can take a
-    queue that is close to its limit, and keeps small backlogs from counting.
+    Steady growth makes it 7/3 as large. Slower growth counts once the backlog is a hundredth of
+    the run. The square root is how far chance alone can take a queue that is close to its limit.
     """
     quarter = len(backlog) // 4
     early, late = fmean(backlog[quarter : 2 * quarter]), fmean(backlog[-quarter:])
-    return min(late, backlog[-1]) > 1.5 * early + math.sqrt(slots) / 2
+    factor = 1.1 if late > slots / 100 else 1.5
+    return min(late, backlog[-1]) > factor * early + math.sqrt(slots) / 2
 
 
 class Point(NamedTuple):

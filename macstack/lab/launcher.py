@@ -146,7 +146,7 @@ async def _serial_cable(session: Session, board: Switchboard, node: int) -> str:
         return uart.ports[1]
     pty = Pty()
     guest = Guest(board, "serial", pty.path, node)
-    guest.baud = serial.baud
+    guest.baud, guest.is_ours = serial.baud, True
     DescriptorTransport(pty.master, guest, pty.close)
     return pty.path
 

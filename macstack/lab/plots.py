@@ -55,14 +55,15 @@ def _draw(axes: Axes, panel: Panel) -> None:
             marker=_MARKERS[index % len(_MARKERS)],
             markersize=4,
             capsize=2,
-            linestyle="" if isinstance(xs[0], str) else "-",
+            linestyle=":" if isinstance(xs[0], str) else "-",
         )
         if unstable := [panel.x(point) for point in points if point.unstable_seeds]:
             lanes += 1
             heights = [0.99 + 0.035 * lanes] * len(unstable)
             above = axes.get_xaxis_transform()
             axes.plot(unstable, heights, "x", color=colour, transform=above, clip_on=False)
-    delays = [p.mean_delay for line in panel.lines.values() for p in line if p.mean_delay]
+    everything = [point for line in panel.lines.values() for point in line]
+    delays = [p.mean_delay + (p.ci95 or 0) for p in everything if p.mean_delay]
     if panel.log and delays and max(delays) > 5 * min(delays):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

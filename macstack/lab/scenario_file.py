@@ -45,6 +45,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         hint = "; use straight quotes" if re.search("= *[\u201c\u2018]", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     types = get_type_hints(Scenario)
     settings: dict[str, Any] = {}
     for written, value in table.items():

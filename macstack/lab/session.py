@@ -24,7 +24,7 @@ from macstack.runtime.switchboard import Switchboard
 from macstack.runtime.timing import Timing, slot_airtime
 from macstack.text import duration, name_nodes
 
-COLLECT = 3.0  # seconds for the nodes to take their last packets and report
+COLLECT = 3.0  # seconds for the nodes to take their last packets and report, and more for each
 COLLECT_IN_HASTE = 0.4  # after Ctrl-C, which has to end a run within 2 s
 
 # Opens a session's medium, and gives the arguments for `gather`.
@@ -84,7 +84,7 @@ class Session:
                     began = time.monotonic()
             elif medium.failures:
                 raise MacstackError(f"before the first slot, {medium.failures[0]}")
-            elif waited > patience or any(map(medium.has_refused, missing)):
+            elif waited > patience or missing & medium.refused():
                 why = "; ".join(filter(None, map(medium.diagnose, sorted(missing)[:3])))
                 after = f" in {duration(round(waited))}" if waited > patience else ""
                 raise MacstackError(f"{name_nodes(missing)} did not join{after}: {why}".strip(": "))
@@ -164,7 +164,8 @@ class Session:
     async def _wind_up(self) -> None:
         medium, hurried = self.medium, self.stop.is_set()
         if self.started.is_set():
-            await medium.collect(COLLECT_IN_HASTE if hurried else COLLECT)
+            patience = COLLECT + self.scenario.nodes * (0.01 + 2 * (self.slot_time or 0))
+            await medium.collect(COLLECT_IN_HASTE if hurried else patience, final=not hurried)
             for peer in self.channel.peers.values():
                 if not hurried and peer.link and peer.linked and not peer.status:
                     medium.lose(peer, "gave no answer at the end")

@@ -7,6 +7,7 @@ feedback: silence is `0`, one good frame of this slot is `1`, and anything else 
 import asyncio
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from macstack.channel.channel import Channel
@@ -96,17 +97,18 @@ class Bus(Medium, Link):
         await self._poll([peer for peer in peers if not peer.status])
         return {peer.id for peer in peers if peer.status}
 
-    async def collect(self, patience: float) -> None:
+    async def collect(self, patience: float, final: bool = True) -> None:
         self._listening = False
-        loop, peers = asyncio.get_running_loop(), self.channel.peers.values()
-        self._send([self.channel.beacon(self.channel.ack, HISTORY)])
-        await asyncio.sleep(self._slot_time)
+        peers = self.channel.peers.values()
         for peer in peers:
             peer.status = None
-        deadline = loop.time() + patience
-        for peer in [*peers] * 3:
-            if not peer.status and not peer.lost and loop.time() < deadline:
-                await self._poll([peer])
+        if final:
+            self._send([self.channel.beacon(self.channel.ack, HISTORY)])
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                await asyncio.sleep(self._slot_time)
+                for _ in range(3):
+                    await self._poll([p for p in peers if not p.status and not p.lost])
 
     async def _poll(self, peers: list[Peer]) -> None:
         for peer in peers:

@@ -36,6 +36,7 @@ class Guest(Link):
         super().__init__(name or f"a {kind} client")
         self.board, self.channel = board, board.channel
         self.kind, self.attached_as = kind, node
+        self.is_ours = False  # a process that the launcher started, and watches, is at its end
         self.peer: Peer | None = None
         self._decoder = Decoder()
         self._nonce = os.urandom(16)
@@ -198,7 +199,7 @@ class Guest(Link):
             self._refuse(Reason.SILENT, f"it sent no greeting in {duration(SILENT_AFTER * TICK)}")
         elif self._ticks >= 0 and not self._ticks % INVITE_EVERY and not self.backlog:
             self.send([wire.Invite(self._nonce)])
-        if self.baud and self._ticks == DIAGNOSE_AFTER:
+        if self.baud and self._ticks == DIAGNOSE_AFTER and not self.is_ours:
             log.warning("%s", self.diagnosis())
 
     def _retry(self, peer: Peer) -> None:

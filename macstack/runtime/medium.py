@@ -37,8 +37,11 @@ class Medium(ABC):
         """Wait a moment for news, and name the nodes that are ready for the first slot."""
 
     @abstractmethod
-    async def collect(self, patience: float) -> None:
-        """After the last slot: hand out what is still on its way, and read the counters."""
+    async def collect(self, patience: float, final: bool = True) -> None:
+        """Hand out what is still on its way, and read the nodes' counters.
+
+        With `final`, a last beacon tells the last slot's feedback, and no slot may follow.
+        """
 
     @abstractmethod
     def close(self, done: bool) -> None:
@@ -48,9 +51,9 @@ class Medium(ABC):
         """What is known of why a node has not joined."""
         return ""
 
-    def has_refused(self, node: int) -> bool:
-        """Whether the device that is attached as this node was turned away."""
-        return False
+    def refused(self) -> set[int]:
+        """The nodes whose attached device was turned away."""
+        return set()
 
     def lose(self, peer: Peer, why: str) -> None:
         """Go on without a node."""

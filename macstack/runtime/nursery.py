@@ -22,7 +22,7 @@ from macstack.links import SerialOptions, is_socket
 from macstack.links.process import die_with
 from macstack.mac.node import Node
 from macstack.mac.registry import find_protocol
-from macstack.runtime.node import NodeDriver
+from macstack.runtime.node import NodeDriver, log
 from macstack.text import reason
 
 
@@ -33,6 +33,7 @@ def main() -> None:
     find_protocol(order["protocol"])
     if not all(map(is_socket, order["urls"].values())):
         import macstack.links.serial_port  # noqa: F401
+    log.disabled = True  # the launcher says who is missing, and why
     gc.freeze()  # or each child's collector would write to, and so copy, every shared page
     parent, children = os.getpid(), dict[int, str]()
     for node, url in order["urls"].items():

@@ -14,6 +14,7 @@ from macstack.runtime.resident import Resident
 from macstack.wire import frames as wire
 
 REOPEN = 0.25  # seconds between tries to open a port that was unplugged
+RETRY = 1.0  # seconds before a Query that has no answer is repeated
 
 
 class Switchboard(Medium):
@@ -68,7 +69,6 @@ class Switchboard(Medium):
         return set(self.seats)
 
     async def collect(self, patience: float, final: bool = True) -> None:
-        """Unless it is `final` there is no beacon, so that the run can go on."""
         channel, loop = self.channel, asyncio.get_running_loop()
         self.on_progress = self.changed.set
         channel.waiting.clear()
@@ -81,7 +81,7 @@ class Switchboard(Medium):
                     channel.prepare(peer)
                 frames = peer.request if final else peer.relays.take(channel.slot)
                 self.seats[peer.id].call([*frames, wire.Query(peer.id)])
-            retry = min(deadline, loop.time() + patience / 3)
+            retry = min(deadline, loop.time() + RETRY)
             while loop.time() < retry and any(p.linked and not p.status for p in owing):
                 await self.news(retry - loop.time())
             owing = {p for p in owing if p.linked and (not p.status or p.relays.waiting)}
@@ -97,8 +97,8 @@ class Switchboard(Medium):
     def diagnose(self, node: int) -> str:
         return "".join(guest.diagnosis() for guest in self.guests if guest.attached_as == node)
 
-    def has_refused(self, node: int) -> bool:
-        return any(guest.refusal for guest in self.guests if guest.attached_as == node)
+    def refused(self) -> set[int]:
+        return {guest.attached_as for guest in self.guests if guest.refusal}
 
     def lose(self, peer: Peer, why: str) -> None:
         seat = self.seats.pop(peer.id, None)

@@ -15,6 +15,7 @@ CLEAN = "slot,node\n0,1\n3,2\n3,2\n1200,1\n"
     "saved",
     [
         CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("1200", "# a remark\n1.200000e+03").encode(),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
@@ -41,6 +42,8 @@ def test_arrivals_read_like_clean_ones(tmp_path, saved):
         ("slot,node\n1.5,1\n", "line 2: slot must be"),
         ("slot;node\n1.200;1\n", "line 2: .* thousands or a fraction"),
         ("slot,node\n1,200,1\n", "line 2: the row has 3 cells"),
+        ("slot,node\n#N/A,1\n", "line 2: slot must be"),
+        ("slot,node\n1.2E+03,1\n", "line 2: slot must be"),
         ("slot,node\n5\n", "line 2: node must be"),
         ("time,node\n1,1\n", "no header"),
         ("PK\3\4", "workbook"),
