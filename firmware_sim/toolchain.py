@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -54,6 +55,7 @@ def build(
     if not (root / "ports" / port).is_dir():
         raise InputError(f"{sources} has no folder ports/{port}")
     files = sorted(path for name in ("core", "ports") for path in (root / name).rglob("*.*"))
+    _check_defines(defines or {}, files)
     compiler = find_tool("cc" if port == "host" else "arm-none-eabi-gcc")
     command = [compiler, *FLAGS, "-Icore", "-Iports"]
     command += [f"-D{name}={value}" for name, value in sorted((defines or {}).items())]
@@ -74,6 +76,15 @@ def build(
     if not image.path.exists():
         _make(command, root, image)
     return image
+
+
+def _check_defines(defines: Mapping[str, int], files: list[Path]) -> None:
+    """The compiler would take a misspelt macro in silence."""
+    text = b"\n".join(path.read_bytes() for path in files).decode(errors="replace")
+    for name in defines:
+        if not re.search(rf"\b{re.escape(name)}\b", text):
+            options = set(re.findall(r"#ifn?def (\w+)\b(?<!_H)", text))
+            raise InputError(unknown("macro", name, sorted(options)))
 
 
 def _cache() -> Path:

@@ -19,7 +19,8 @@ def unknown(what: str, word: str, known: Iterable[str]) -> str:
     from difflib import get_close_matches
 
     choices = list(known)
-    near = get_close_matches(word, choices, n=1)
+    shuffled = [choice for choice in choices if sorted(choice) == sorted(word)]
+    near = shuffled or get_close_matches(word, choices, n=1)
     hint = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
     return f"unknown {what} {word[:40]!r}; {hint}"
 
@@ -46,7 +47,8 @@ def duration(seconds: float) -> str:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    plural = "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
 
 
 def name_nodes(nodes: Iterable[int]) -> str:

@@ -21,9 +21,15 @@ static uint32_t queued(const macstack_node *node)
     return node->count + (node->end - node->serial);
 }
 
+/* The boot and seq of the packet at the head, as they follow each other in a frame. */
+static uint32_t identity(const macstack_node *node)
+{
+    return (uint32_t)node->seq << 16 | node->boot;
+}
+
 static void pop(macstack_node *node)
 {
-    node->seq++;
+    node->boot += !++node->seq; /* or a packet could look like a repeat of an old one */
     if (node->testing) {
         node->testing = false;
         node->serial++;
@@ -94,8 +100,7 @@ static void send_data(macstack_node *node)
     uint32_t age = test || node->undated == node->count ? 0 : node->slot - own->arrived;
     start_answer(node, MACSTACK_DATA);
     macstack_put(out, test ? node->test_dst : own->dst, 2);
-    macstack_put(out, node->boot, 2);
-    macstack_put(out, node->seq, 2);
+    macstack_put(out, identity(node), 4);
     macstack_put(out, (test ? FLAG_TEST : 0) | (queued(node) == 1 ? FLAG_LAST : 0), 1);
     macstack_put(out, age < 0xFFFF ? age : 0xFFFF, 2);
     macstack_put(out, 0, 1); /* no promise */
@@ -108,8 +113,8 @@ static void send_data(macstack_node *node)
         macstack_put_bytes(out, own->payload, own->size);
     }
     node->sent = true;
-    node->sent_seq = node->seq;
-    node->said_empty = false;
+    node->sent_identity = identity(node);
+    node->said_empty = queued(node) == 1 && node->mode != MODE_BUS;
     transmit(node);
 }
 
@@ -144,7 +149,7 @@ static void start_session(macstack_node *node)
     take_offer(node, 0, 0);
     node->started = node->said_empty = node->has_serial = false;
     node->relayed = 0;
-    node->accepted = node->count;
+    node->accepted = node->undated = node->count;
     node->received = node->duplicates = node->damaged = node->checksum = 0;
     node->test_size = 0;
     node->refusal = NULL;
@@ -184,8 +189,7 @@ static void on_beacon(macstack_node *node, macstack_frame *in)
     node->mtu = (uint16_t)macstack_take(in, 2);
     node->guard = (uint16_t)macstack_take(in, 2);
     bool mine = macstack_take(in, 2) == node->id;
-    mine &= macstack_take(in, 2) == node->boot;
-    uint16_t acked = (uint16_t)macstack_take(in, 2);
+    uint32_t acked = macstack_take(in, 4);
     const uint8_t *history = in->bytes + in->offset;
     uint32_t slots = 4u * (in->size - in->offset);
 
@@ -193,24 +197,26 @@ static void on_beacon(macstack_node *node, macstack_frame *in)
         send_hello(node);
         return;
     }
-    if (node->mode == MODE_BUS && node->started && gap >> 31)
+    if (node->mode == MODE_BUS && gap >> 31)
         start_session(node); /* time ran backwards: this is a new channel */
     if ((node->refusal = objection(node, nodes, protocol))) {
         node->started = false;
         node->owed = 0;
         return;
     }
-    if (mine && acked == node->seq)
+    if (mine && acked == identity(node))
         pop(node);
     if (!node->started || gap > slots || nodes != node->cima.nodes) {
         macstack_cima_start(&node->cima, protocol, nodes);
         node->started = true;
     } else if (gap) {
         if (node->sent)
-            node->cima.lost = !(mine && acked == node->sent_seq);
+            node->cima.lost = !(mine && acked == node->sent_identity);
         while (gap--)
             macstack_cima_hear(&node->cima, slot - 1 - gap, history[gap / 4] >> 2 * (gap % 4) & 3);
     }
+    while (node->count && !node->testing && entry(node, 0)->size > node->mtu)
+        pop(node); /* queued before the limit was known */
     for (; node->undated; node->undated--)
         entry(node, node->count - node->undated)->arrived = slot - 1;
     node->slot = slot;
@@ -224,7 +230,7 @@ static void on_packet(macstack_node *node, macstack_frame *in, unsigned extra)
     macstack_packet *packet = &node->packet;
     packet->src = (uint16_t)macstack_take(in, 2);
     packet->dst = (uint16_t)macstack_take(in, 2);
-    uint32_t identity = macstack_take(in, 4); /* boot and seq */
+    uint32_t which = macstack_take(in, 4); /* boot and seq */
     bool test = macstack_take(in, 1) & FLAG_TEST;
     in->offset += extra;
     packet->payload = in->bytes + in->offset;
@@ -235,10 +241,10 @@ static void on_packet(macstack_node *node, macstack_frame *in, unsigned extra)
     bool for_me = packet->dst == node->id || packet->dst == MACSTACK_BROADCAST;
     if (echo || !for_me || from >= MACSTACK_MAX_NODES)
         return;
-    if (node->known[from] && node->latest[from] == identity)
+    if (node->known[from] && node->latest[from] == which)
         return; /* the sender missed its acknowledgement */
     node->known[from] = true;
-    node->latest[from] = identity;
+    node->latest[from] = which;
     node->received++;
     node->checksum = macstack_crc32(node->checksum, packet->payload, packet->size);
     node->has_packet = !test;
@@ -295,6 +301,7 @@ static void on_frame(macstack_node *node, macstack_frame *in)
         on_order(node, in);
         break;
     case MACSTACK_INVITE:
+        node->joined = node->said_empty = false; /* the channel may be a new one */
         node->guard = 0;
         send_hello(node);
         break;

@@ -36,8 +36,8 @@ typedef struct {
     const char *refusal;
 
     /* The queue. Test packets are only a range of serials, and go first once begun. */
-    uint16_t boot, seq, sent_seq, head, count, undated, test_dst, test_size;
-    uint32_t serial, end;
+    uint16_t boot, seq, head, count, undated, test_dst, test_size;
+    uint32_t serial, end, sent_identity;
     bool testing;
 
     /* What has come in. */

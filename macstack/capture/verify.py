@@ -7,6 +7,7 @@ from macstack.capture.replay import Replay, Slot
 from macstack.errors import InputError
 from macstack.text import count, name_nodes, printable
 from macstack.wire.feedback import COLLISION
+from macstack.wire.frames import SLOT_MASK
 
 
 @dataclass(slots=True)
@@ -14,6 +15,7 @@ class Verdict:
     offence: str = ""  # the first
     offences: int = 0
     slots: int = 0
+    span: int = 0  # from the first slot to the last, with those that are missing
     checked: int = 0
     collisions: int = 0
     delivered: Counter[int] = field(default_factory=Counter)
@@ -21,9 +23,12 @@ class Verdict:
 
 
 def verify(replay: Replay) -> Verdict:
-    verdict, first_unchecked = Verdict(), None
+    verdict, first_unchecked, latest, unexplained = Verdict(), None, 0, 0
     for slot in replay:
-        verdict.slots += 1
+        step = slot.number - latest & SLOT_MASK
+        verdict.span += step if verdict.slots and step <= SLOT_MASK // 2 else 1
+        verdict.slots, latest = verdict.slots + 1, slot.number
+        unexplained += slot.feedback is COLLISION and not slot.senders
         verdict.collisions += slot.feedback is COLLISION
         if slot.delivered:
             verdict.delivered[slot.delivered] += 1
@@ -45,6 +50,12 @@ def verify(replay: Replay) -> Verdict:
             f"the capture {where} slot {number}. The owners follow from all the feedback before,"
             f" so in {count(verdict.slots - verdict.checked, 'slot')} only two senders at once"
             " could be caught"
+        )
+    if verdict.span > verdict.slots:
+        verdict.unknowns.append(f"{verdict.span - verdict.slots:,} slots in between are missing")
+    if unexplained:
+        verdict.unknowns.append(
+            f"the capture does not show who sent in {count(unexplained, 'slot')} with feedback e"
         )
     if replay.source.startswith("node"):
         verdict.unknowns.append(

@@ -151,8 +151,7 @@ class Channel:
 
     def receive(self, peer: Peer, answer: Data | Pass) -> None:
         if type(answer) is Pass and answer.flags & wire.FLAG_WAKE:
-            peer.empty = False
-            self._call(peer, peer.promise)
+            self.rouse(peer)
             return
         slot = self.slot_of(answer)
         timely = slot == self.slot and peer in self.waiting
@@ -297,7 +296,7 @@ class Channel:
             peer = self.peers[node]
             peer.away = node in strikes.away
             peer.account.drop("absent" if peer.away else "reboot", len(peer.account.queue))
-            peer.boot = peer.boot + 1 & 0xFFFF
+            peer.boot = peer.boot + 2 & 0xFFFF  # its own may have just been carried into
             peer.reset = wire.Reset(node, peer.boot, self.network.first_seq)
             self._call_now(peer)
         for node in strikes.deaf:

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from macstack.errors import InputError, MacstackError
+from macstack.mac.registry import blaming_protocols
 from macstack.text import printable, reason, unknown
 
 COMMANDS = {
@@ -93,4 +94,5 @@ def _dispatch(argv: Sequence[str]) -> int:
     # No abbreviations: a later flag must not change what an old command line means.
     parser = Parser(f"macstack {name}", description=command.__doc__, allow_abbrev=False)
     command.configure(parser)
-    return int(command.main(parser.parse(argv[1:])))
+    with blaming_protocols():
+        return int(command.main(parser.parse(argv[1:])))

@@ -66,7 +66,7 @@ def configure(parser: argparse.ArgumentParser, slots: str) -> argparse._Argument
     add("--queue", type=int, metavar="N", help="most test packets at a node (default 100000)")
     output = parser.add_argument_group("output")
     output.add_argument("--json", metavar="FILE", help="write the report; - is standard output")
-    output.add_argument("--trace", metavar="FILE.csv", help="write slot,feedback,sender")
+    output.add_argument("--trace", metavar="FILE.csv", help="write slot,feedback,sender; also to -")
     options.add_capture(output)
     output.add_argument("--watch", action="store_true", help="show a live view in the terminal")
     links = parser.add_argument_group("links")

@@ -13,6 +13,8 @@ from macstack.lab.scenario import Scenario
 from macstack.lab.sweep import to_csv
 from macstack.text import printable
 
+VERDICTS = {True: "holds", False: "DOES NOT HOLD", None: "unclear"}
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -34,8 +36,8 @@ def main(args: argparse.Namespace) -> int:
         title, panels = paper.panels(name, chosen)
         write_whole(args.out / f"{name}.csv", to_csv([Point._fields, *chosen]))
         plot(args.out / f"{name}.png", f"{title}\n{caption(chosen, args.slots)}", panels)
-    for claim in paper.claims(points):
-        print(f"{'holds' if claim.holds else 'DOES NOT HOLD':<13}  {claim.text}")
+    for claim in paper.claims(points, args.slots):
+        print(f"{VERDICTS[claim.holds]:<13}  {claim.text}")
         print(f"{'':<13}  {claim.evidence}")
     print(f"\nWrote {len(paper.FIGURES)} figures, as PNG and CSV, in {printable(str(args.out))}")
     return 0

@@ -35,7 +35,7 @@ def summary(report: Report) -> str:
         lines += [_timing(report), ""]
     lines.append(
         f"{count(report.slots, 'slot')}{' (interrupted)' * report.interrupted}:"
-        f" {report.successes:,} successes, {report.idle:,} idle,"
+        f" {count(report.successes, 'success')}, {report.idle:,} idle,"
         f" {count(report.collisions, 'collision')}; {report.slots_per_second:,.0f} slots a second"
     )
     reasons = ", ".join(f"{number:,} {why}" for why, number in report.drops.items())

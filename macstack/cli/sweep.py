@@ -92,7 +92,7 @@ def main(args: argparse.Namespace) -> int:
     )
     own_traffic = base.rates is not None or base.arrivals is not None
     load = None if own_traffic else DEFAULT_LOAD if base.load is None else base.load
-    faults = [fault.strip() for fault in args.fault or [NO_FAULT]]
+    faults = [fault.strip() for fault in args.fault or ["+".join(base.faults) or NO_FAULT]]
     axes = (args.protocols or [base.protocol], args.nodes or [base.nodes], args.loads or [load])
     grid = [dict.fromkeys(axis) for axis in (*axes, faults, args.seeds)]
     if (size := prod(map(len, grid))) > MAX_CELLS:
@@ -118,7 +118,12 @@ def _table(points: Sequence[Point]) -> str:
         delay += "" if p.ci95 is None else f" +-{p.ci95:,.2f}"
         if p.unstable_seeds:
             delay = f"unstable ({p.unstable_seeds} of {p.seeds})"
-        setting = printable(p.protocol), printable(p.fault), str(p.nodes), str(p.load or "-")
+        setting = (
+            printable(p.protocol),
+            printable(p.fault),
+            str(p.nodes),
+            "-" if p.load is None else f"{p.load:g}",
+        )
         collisions = f"{p.collisions:,.1f}".removesuffix(".0")
         rows.append((*setting, f"{p.delivered_share:.1%}", collisions, delay))
     return table(rows, left=2)

@@ -16,7 +16,7 @@ def main(args: argparse.Namespace) -> int:
     capture = Capture(args.file)
     replay = Replay(capture, args.protocol)
     verdict = verify(replay)
-    slots = max(1, verdict.slots)
+    slots = verdict.span
     nodes = range(1, replay.nodes + 1) if replay.nodes else sorted(verdict.delivered)
     counts = {str(node): verdict.delivered[node] for node in nodes}
     counts["all"] = verdict.delivered.total()
@@ -32,7 +32,7 @@ def main(args: argparse.Namespace) -> int:
         print(f"FAILED in {verdict.offence} ({count(verdict.offences, 'such slot')} in all)")
         return 1
     if verdict.checked:
-        print(f"OK: no node sent out of turn in the {count(verdict.checked, 'slot')} checked")
+        print(f"OK: no send out of turn was seen in the {count(verdict.checked, 'slot')} checked")
     else:
         print("Nothing wrong was seen, but no slot's owner could be checked")
     return 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from macstack.lab.report import packet_fields
 from macstack.lab.scenario import Scenario, slots_of
 from macstack.lab.simulator import simulate
+from macstack.mac.registry import blaming_protocols
 
 NO_FAULT = "none"
 
@@ -30,7 +31,7 @@ class Cell(NamedTuple):
             protocol=self.protocol,
             nodes=self.nodes,
             load=self.load,
-            faults=[*base.faults, *faults],
+            faults=faults,
             seed=self.seed,
         )
 
@@ -50,7 +51,8 @@ class Result(NamedTuple):
 
 def measure(cell: Cell, base: Scenario) -> Result:
     scenario = cell.scenario(base)
-    outcome, slots = simulate(scenario), slots_of(scenario)
+    with blaming_protocols():
+        outcome, slots = simulate(scenario), slots_of(scenario)
     fields = packet_fields(outcome.accounts, slots)
     overflowed = fields["drops"].get("full queue", 0) and scenario.queue >= Scenario.queue
     stable = not overflowed and (cell.load or 0) < 1 and not keeps_growing(outcome.backlog, slots)
@@ -97,7 +99,8 @@ def summarize(results: Iterable[tuple[Cell, Result]]) -> list[Point]:
 def _point(cell: Cell, runs: list[Result]) -> Point:
     unstable = sum(not run.stable for run in runs)
     delays = [] if unstable else [run.mean_delay for run in runs if run.mean_delay is not None]
-    share = sum(run.delivered for run in runs) / max(1, sum(run.arrived for run in runs))
+    arrived = sum(run.arrived for run in runs)
+    share = sum(run.delivered for run in runs) / arrived if arrived else 1.0
     collisions = fmean(run.collisions for run in runs)
     mean = fmean(delays) if delays else None
     return Point(*cell[:4], len(runs), unstable, share, collisions, mean, _half_width(delays))

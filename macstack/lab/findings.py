@@ -22,9 +22,10 @@ def make_report(
     slots, peers = channel.slot, channel.peers.values()
     nodes = [_node_report(peer, medium, timing) for peer in peers]
     packets = packet_fields((peer.account for peer in peers), slots)
-    generated = scenario.arrivals is None and not any(peer.application for peer in peers)
+    applications = any(peer.application for peer in peers)
+    generated = scenario.arrivals is None and not applications
     load = round(sum(rates_of(scenario)) if generated else packets["arrived"] / max(slots, 1), 9)
-    proven = scenario.protocol in FIRMWARE_PROTOCOLS and load < 1
+    proven = scenario.protocol in FIRMWARE_PROTOCOLS and load < 1 and not applications
     idle, success, collisions, last = channel.tally
     return Report(
         **packets,

@@ -62,11 +62,11 @@ def _fault_panel(points: Sequence[Point], kind: str, label: str) -> Panel:
 
 class Claim(NamedTuple):
     text: str
-    holds: bool
+    holds: bool | None  # None: the runs were too short to tell
     evidence: str
 
 
-def claims(points: Sequence[Point]) -> Iterator[Claim]:
+def claims(points: Sequence[Point], slots: int) -> Iterator[Claim]:
     clean = [point for point in points if point.fault == NO_FAULT]
     delays = {(p.protocol, p.nodes, p.load): p.mean_delay or float("inf") for p in clean}
     cima = [point for point in clean if point.protocol == "cima"]
@@ -79,15 +79,24 @@ def claims(points: Sequence[Point]) -> Iterator[Claim]:
 
     unstable = sum(point.unstable_seeds for point in cima)
     evidence = f"{unstable} of {runs} runs unstable, at loads up to {max(LOADS)}"
-    yield Claim("Its queues are stable below load 1 (Theorem 1)", not unstable, evidence)
+    unsettled = unstable and slots < SLOTS
+
+    def judge(text: str, holds: bool, evidence: str) -> Claim:
+        if unsettled:
+            return Claim(
+                text, None, f"{unstable} of {runs} runs have not settled; use more --slots"
+            )
+        return Claim(text, holds, evidence)
+
+    yield judge("Its queues are stable below load 1 (Theorem 1)", not unstable, evidence)
 
     share = max(delays["cima", p.nodes, p.load] * (1 - (p.load or 0)) / (2 * p.nodes) for p in cima)
     evidence = f"at most {share:.0%} of the bound"
-    yield Claim("Its mean delay is at most 2N/(1-load) (Theorem 2)", share <= 1, evidence)
+    yield judge("Its mean delay is at most 2N/(1-load) (Theorem 2)", share <= 1, evidence)
 
     lines = ([min(delays["cima", n, load], 1e12) for n in SIZES] for load in SIZE_LOADS)
     fit = min(correlation(SIZES, line) ** 2 for line in lines)
-    yield Claim("Its delay is linear in N", fit > 0.99, f"R squared is at least {fit:.4f}")
+    yield judge("Its delay is linear in N", fit > 0.99, f"R squared is at least {fit:.4f}")
 
     for rival in (*RIVALS, *CSMA):
         ratios = {load: delays[rival, 4, load] / delays["cima", 4, load] for load in LOADS}
@@ -100,4 +109,4 @@ def claims(points: Sequence[Point]) -> Iterator[Claim]:
     large = [(n, load) for n in SIZES if n >= 16 for load in SIZE_LOADS]
     lead = max(delays["round-robin", *key] / delays["cima", *key] - 1 for key in large)
     evidence = f"round robin is within {lead:.1%} at 16 nodes and more"
-    yield Claim("Not in the paper: it is over 10% ahead of round robin", lead > 0.1, evidence)
+    yield judge("It is well ahead of round robin, which the paper leaves out", lead > 0.1, evidence)

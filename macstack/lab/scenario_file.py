@@ -60,6 +60,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         except msgspec.ValidationError as error:
             problem = str(error).replace(" | null", "").replace("`", "")
             hint = ', such as "5ms"' if key in ("slot_time", "timeout", "guard", "latency") else ""
+            hint = '; write a list such as ["erase:rate=0.05"]' if key == "faults" else hint
             raise SettingError(written, f"{key}: {problem.lower()}{hint}") from None
     if "arrivals" in settings:
         settings["arrivals"] = str(path.parent / settings["arrivals"])

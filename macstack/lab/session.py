@@ -84,7 +84,8 @@ class Session:
                     began = time.monotonic()
             elif medium.failures:
                 raise MacstackError(f"before the first slot, {medium.failures[0]}")
-            elif waited > patience or missing & medium.refused():
+            elif (refused := missing & medium.refused()) or waited > patience:
+                missing = refused or missing
                 why = "; ".join(filter(None, map(medium.diagnose, sorted(missing)[:3])))
                 after = f" in {duration(round(waited))}" if waited > patience else ""
                 raise MacstackError(f"{name_nodes(missing)} did not join{after}: {why}".strip(": "))

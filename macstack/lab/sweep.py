@@ -92,7 +92,6 @@ def _fingerprint(base: Scenario) -> dict[str, object]:
         "slots": slots_of(base),
         "rates": base.rates and list(base.rates),
         "arrivals_sha256": arrivals,
-        "faults": list(base.faults),
         **{key: getattr(base, key) for key in ("burst", "queue", "payload", "first_slot")},
     }
 

@@ -15,6 +15,7 @@ Any of them may come twice without harm, so the channel can repeat what a link m
 import os
 
 from macstack.errors import InputError, MacstackError
+from macstack.mac.greeting import Greeting
 from macstack.mac.inbox import Deliver, Inbox
 from macstack.mac.outbox import Outbox, Outgoing
 from macstack.mac.protocol import Protocol
@@ -23,9 +24,13 @@ from macstack.text import printable
 from macstack.wire import frames as wire
 from macstack.wire.feedback import unpack_history
 from macstack.wire.frames import SLOT_MASK, Beacon, Data, Frame, Mode, Pass
-from macstack.wire.proof import is_proven, prove
 
 _LOCK_STEP = int(Mode.LOCK_STEP)
+
+
+def _is_greeting(frame: Frame) -> bool:
+    refusal = type(frame) is wire.Bye and frame.reason != wire.Reason.DONE
+    return refusal or isinstance(frame, wire.Invite | wire.Welcome | wire.Damaged)
 
 
 class Node:
@@ -51,16 +56,22 @@ class Node:
         self.protocol_class = find_protocol(protocol) if protocol else None
         self._protocol: Protocol | None = None
         self._answer: Data | Pass | None = None
-        self._secret, self._invitation = secret, wire.NO_TOKEN
-        self._hello = wire.Hello(id, nodes=nodes, protocols=protocol.encode())
+        self._asleep = False  # the channel takes its queue to be empty
+        self._greeting = Greeting(wire.Hello(id, nodes=nodes, protocols=protocol.encode()), secret)
+
+    def start_link(self, serial: bool) -> None:
+        self.joined = False
+        self._greeting.restart(serial)
 
     def deliver_to(self, deliver: Deliver) -> None:
         """Give the node an application, which brings all of the node's traffic."""
         self.inbox.deliver = deliver
-        self._hello = self._hello._replace(flags=wire.FLAG_APPLICATION)
+        self._greeting.hello = self._greeting.hello._replace(flags=wire.FLAG_APPLICATION)
 
     def receive(self, frame: Frame) -> Frame | None:
         """Raises MacstackError where the channel refuses this node, or is the wrong one."""
+        if not self.joined and self._greeting.demands_proof and not _is_greeting(frame):
+            return None
         if type(frame) is Beacon:
             return self._on_beacon(frame)
         if type(frame) is wire.Offer and frame.node == self.id:
@@ -77,7 +88,9 @@ class Node:
                 if frame.dst in (self.id, wire.BROADCAST):
                     self.inbox.accept(frame)
             case wire.Invite():
-                return self._greet(frame.nonce)
+                # The channel may be a new one, on a serial link that never closed.
+                self.joined, self._greeting.invitation = False, frame.nonce
+                return self._greet()
             case wire.Welcome():
                 self._on_welcome(frame)
             case wire.Reset() if frame.node == self.id and frame.boot != self.outbox.boot:
@@ -98,11 +111,8 @@ class Node:
     def send(self, packet: Outgoing) -> Frame | None:
         """Queue an application's packet. Returns the frame that wakes the channel, if one must."""
         self.outbox.add(packet)
-        asleep = self._answer
-        if type(asleep) is Pass and asleep.flags & wire.FLAG_EMPTY:
-            self._answer = asleep._replace(flags=0)
-            return asleep._replace(flags=wire.FLAG_WAKE)
-        return None
+        asleep, self._asleep = self._asleep, False
+        return Pass(0, self.id, wire.FLAG_WAKE, 0, 0) if asleep and self.joined else None
 
     def status(self) -> wire.Status:
         inbox, outbox = self.inbox, self.outbox
@@ -110,17 +120,11 @@ class Node:
         wrapped = (n & 0xFFFF_FFFF for n in (*counters, self.damaged, inbox.checksum))
         return wire.Status(self.id, inbox.relayed, *wrapped)
 
-    def _greet(self, invitation: bytes) -> wire.Hello:
-        if invitation != self._invitation:
-            self._invitation = invitation
-            self._hello = self._hello._replace(nonce=os.urandom(16))
-        proof = prove(self._secret, b"node", invitation, self._hello.nonce)
-        return self._hello._replace(session=self.session, boot=self.outbox.boot, proof=proof)
+    def _greet(self) -> wire.Hello:
+        return self._greeting.answer(self.session, self.outbox.boot)
 
     def _on_welcome(self, welcome: wire.Welcome) -> None:
-        nonces = self._invitation, self._hello.nonce
-        if not is_proven(welcome.proof, self._secret, b"channel", *nonces):
-            raise MacstackError("the channel does not know this node's secret")
+        self._greeting.check(welcome)
         self.joined = True
         if welcome.session != self.session:
             self.session, self.seed = welcome.session, welcome.seed
@@ -130,19 +134,19 @@ class Node:
 
     def _start_session(self) -> None:
         self._protocol = self._answer = None
-        self.outbox.take()
-        self.outbox.accepted, self.damaged = len(self.outbox.packets), 0
+        self.damaged = 0
+        self.outbox.start_session()
         self.inbox.start_session()
 
     def _adopt(self, name: str) -> None:
-        if self._hello.protocols and name not in ("", self.name):
+        if self._greeting.hello.protocols and name not in ("", self.name):
             raise InputError(f"the channel runs {printable(name)}, and this node {self.name}")
-        if name != self.name and not self._hello.protocols:
+        if name != self.name and not self._greeting.hello.protocols:
             self.name, self.protocol_class = name, find_installed(name)
 
     def _on_beacon(self, beacon: Beacon) -> Frame | None:
-        if not self.joined and (beacon.mode != Mode.BUS or self._secret):
-            return self._greet(self._invitation)
+        if not self.joined and beacon.mode != Mode.BUS:
+            return self._greet()
         before, self.beacon = self.beacon, beacon
         protocol, outbox, answer = self._protocol, self.outbox, self._answer
         gap = beacon.slot - before.slot & SLOT_MASK if before else 0
@@ -166,7 +170,7 @@ class Node:
 
     def _start_protocol(self, beacon: Beacon) -> Protocol:
         """Start as if just switched on: at the first beacon, or after a gap beyond repair."""
-        expected = self._hello.nodes or beacon.nodes
+        expected = self._greeting.hello.nodes or beacon.nodes
         if not self.id <= beacon.nodes == expected <= wire.MAX_NODES:
             raise InputError(f"node {self.id} does not fit the channel's {beacon.nodes} nodes")
         if beacon.mode == Mode.BUS and (name := wire.protocol_name(beacon.protocol)):
@@ -181,9 +185,12 @@ class Node:
         lock_step = beacon.mode == _LOCK_STEP
         if outbox.packets:
             outbox.stamp(slot - 1)
+            outbox.drop_oversized(beacon.mtu)
         queued = len(outbox)
+        self._asleep = lock_step and not queued
         if queued and protocol.sends(slot, queued):
             head = outbox.head()
+            self._asleep = lock_step and queued == 1
             flags = head.flags | (wire.FLAG_LAST if queued == 1 else 0)
             age = 0 if head.arrived is None else min(slot - head.arrived & SLOT_MASK, 0xFFFF)
             quiet = min(protocol.quiet_after_success(slot), 0xFF) if lock_step else 0

@@ -61,12 +61,24 @@ class Outbox:
         return Outgoing(self._offer.dst, payload_of(self._serial, size), FLAG_TEST)
 
     def pop(self, success: bool = True) -> None:
-        self.seq = self.seq + 1 & 0xFFFF
+        # The carry keeps a packet from looking like a repeat of the one 65,536 before it.
+        self.boot, self.seq = divmod((self.boot << 16 | self.seq) + 1 & 0xFFFF_FFFF, 1 << 16)
         if self._testing:
             self._testing = False
             self._serial = self._serial + 1 & SERIAL_MASK
         elif self.packets and (done := self.packets.popleft().done):
             done(success)
+
+    def drop_oversized(self, mtu: int) -> None:
+        """A packet queued for an earlier channel may not fit this one's slots."""
+        while self.packets and not self._testing and len(self.packets[0].payload) > mtu:
+            self.pop(success=False)
+
+    def start_session(self) -> None:
+        self.take()
+        self.accepted = len(self.packets)
+        for packet in self.packets:
+            packet.arrived = None
 
     def reboot(self, boot: int, seq: int) -> None:
         self.take()

@@ -74,7 +74,10 @@ class Bus(Medium, Link):
             if peer and type(frame) is wire.Status:
                 peer.link = "bus"
                 self.channel.show(peer.id, frame)
-                self.channel.settle(peer, frame)
+                if self.channel.slot:
+                    self.channel.settle(peer, frame)
+                else:  # the roll call: these are the counters of an earlier run
+                    peer.status = frame
                 self.changed.set()
             elif self._listening and not isinstance(frame, _OWN):
                 self._hear(peer, frame)

@@ -12,6 +12,7 @@ from macstack.links.link import DEFAULT_BAUD, SerialOptions
 from macstack.mac.node import Node
 from macstack.mac.outbox import Outgoing
 from macstack.runtime.node import NodeDriver
+from macstack.text import count
 from macstack.wire.frames import BROADCAST, MAX_NODES, Data, Relay
 
 LINGER = 1.0  # seconds that accepted packets still get when the block ends by an exception
@@ -40,6 +41,7 @@ class Endpoint:
         self._driver, self._node = driver, driver.node
         self._queue, self._buffer = queue, buffer
         self._packets: deque[Packet] = deque()
+        self._lost = 0  # of its own packets, and not yet reported
         self._changed = asyncio.Event()
         self._node.deliver_to(self._receive)
 
@@ -58,9 +60,9 @@ class Endpoint:
         With `wait`, also waits until the packet has got through the channel. A cancelled call
         has either queued the packet, which will then be sent, or done nothing.
         """
-        await self.submit(payload, to, 0, wait)
+        await self._submit(payload, to, 0, wait)
 
-    async def submit(self, payload: bytes, to: int | None, flags: int, wait: bool = False) -> None:
+    async def _submit(self, payload: bytes, to: int | None, flags: int, wait: bool = False) -> None:
         payload = bytes(memoryview(payload))
         if len(payload) > self.max_payload:
             limit = f"this channel carries at most {self.max_payload}"
@@ -72,6 +74,7 @@ class Endpoint:
 
         def done(success: bool) -> None:
             fate.append(success)
+            self._lost += not success
             self._changed.set()
 
         if wake := self._node.send(Outgoing(to or BROADCAST, payload, flags, done)):
@@ -79,11 +82,21 @@ class Endpoint:
         if wait:
             await self._until(lambda: bool(fate))
             if not fate[0]:
-                raise MacstackError(f"a reboot of node {self.id} dropped the packet")
+                self._lost -= 1
+                raise self._loss(1)
 
     async def flush(self) -> None:
-        """Wait until every queued packet has got through."""
+        """Wait until every queued packet has got through. Raises if any was dropped instead."""
         await self._until(lambda: not self._node.outbox.packets)
+        if (lost := self._lost) > 0:
+            self._lost = 0
+            raise self._loss(lost)
+
+    def _loss(self, packets: int) -> MacstackError:
+        return MacstackError(
+            f"node {self.id} dropped {count(packets, 'packet')} that may not have got through:"
+            " it was rebooted, or the channel's payloads have shrunk"
+        )
 
     def __aiter__(self) -> Self:
         return self
@@ -117,7 +130,7 @@ class Endpoint:
             await self._changed.wait()
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator[Self]:
+    async def _running(self) -> AsyncIterator[Self]:
         self._task = asyncio.create_task(self._driver.run())
         joined = asyncio.create_task(self._driver.joined.wait())
         tasks = (self._task, joined)
@@ -160,5 +173,5 @@ async def join(
         raise InputError("queue and buffer must hold at least one packet")
     node = Node(id, protocol=protocol, secret=secret.encode() if secret else None)
     driver = NodeDriver(node, url, SerialOptions(baud, rts))
-    async with Endpoint(driver, queue, buffer).running() as endpoint:
+    async with Endpoint(driver, queue, buffer)._running() as endpoint:
         yield endpoint

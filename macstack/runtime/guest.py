@@ -122,6 +122,9 @@ class Guest(Link):
             self._owes &= peer in self.channel.waiting
             self.channel.settle(peer, frame)
             self.board.changed.set()
+        elif type(frame) is wire.Query:
+            there = frame.node if frame.node in self.board.seats else 0
+            self.send([wire.Status(there, 0, 0, 0, 0, 0, 0, 0)])
         elif type(frame) is wire.Bye:
             log.info("node %d left", peer.id)
             del self.board.seats[peer.id]

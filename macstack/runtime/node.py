@@ -23,13 +23,14 @@ class NodeDriver(Link):
         self.node = node
         self.tap: Callable[[Frame], None] | None = None  # sees the frames both ways
         self.joined = asyncio.Event()
+        self._found: asyncio.Future[int] | None = None
         self._serial = serial or SerialOptions()
 
     async def run(self) -> None:
         """Until the channel ends its run. Raises MacstackError if it refuses the node."""
         loop, told = asyncio.get_running_loop(), False
         while not self.node.finished:
-            self._decoder, self.node.joined = Decoder(), False
+            self._decoder = Decoder()
             self._ended: asyncio.Future[None] = loop.create_future()
             try:
                 await open_link(self.name, self, self._serial)
@@ -44,6 +45,27 @@ class NodeDriver(Link):
                 told &= not self.node.joined
             if not self.node.finished:
                 await asyncio.sleep(RECONNECT)
+
+    def opened(self) -> None:
+        self.node.start_link(serial=bool(self.baud))
+
+    async def finds(self, other: int, patience: float) -> bool:
+        """Ask the channel until that node is linked, or has been missing for `patience` seconds."""
+        while not self.node.finished:
+            if not self.node.session:  # on a bus nobody knows
+                return True
+            if not self._found or self._found.done():
+                self._found = asyncio.get_running_loop().create_future()
+            found = self._found
+            if self.node.joined:
+                self.send(wire.Query(other))
+            await asyncio.wait([found], timeout=1)
+            if found.done():
+                if found.result() == other or patience <= 0:
+                    return found.result() == other
+                patience -= RECONNECT
+                await asyncio.sleep(RECONNECT)
+        return False
 
     async def _serve(self) -> None:
         hint = asyncio.get_running_loop().call_later(HINT_AFTER, self._hint)
@@ -61,6 +83,8 @@ class NodeDriver(Link):
         if not self.node.joined:
             rate = f" at {self.baud} baud" if self.baud else ""
             log.warning("%s is open, but no channel speaks there%s", self.name, rate)
+        elif not self.node.beacon:
+            log.warning("node %d has joined; the channel waits for its other nodes", self.node.id)
 
     def send(self, *frames: Frame) -> None:
         if self.is_open:
@@ -78,10 +102,13 @@ class NodeDriver(Link):
                 if self.tap:
                     self.tap(frame)
                 answer = node.receive(frame)
-                if not node.session and (type(frame) is wire.Beacon or type(frame) is wire.Query):
+                if node.session or type(answer) is wire.Hello:
+                    if answer:
+                        self.send(answer)
+                    elif type(frame) is wire.Status and self._found and not self._found.done():
+                        self._found.set_result(frame.src)
+                elif type(frame) is wire.Beacon or type(frame) is wire.Query:
                     held = answer, frame.guard  # on a bus, only the latest call is still open
-                elif answer:
-                    self.send(answer)
         except Exception as error:  # a transport would only log it
             self._ended.set_exception(error)
             return

@@ -21,9 +21,9 @@ from macstack.errors import MacstackError
 from macstack.links import SerialOptions, is_socket
 from macstack.links.process import die_with
 from macstack.mac.node import Node
-from macstack.mac.registry import find_protocol
+from macstack.mac.registry import blaming_protocols, find_protocol
 from macstack.runtime.node import NodeDriver, log
-from macstack.text import reason
+from macstack.text import printable, reason
 
 
 def main() -> None:
@@ -76,10 +76,11 @@ def _run_node(parent: int, id: int, url: str, order: dict[str, Any]) -> NoReturn
         die_with(parent, f"macstack-{id}")
         os.dup2(2, 1)  # what a user's protocol prints must not pass for news
         node = Node(id, protocol=order["protocol"], seed=order["seed"])
-        asyncio.run(NodeDriver(node, url, SerialOptions(order["baud"])).run())
+        with blaming_protocols():
+            asyncio.run(NodeDriver(node, url, SerialOptions(order["baud"])).run())
         status = 0
     except MacstackError as error:
-        print(f"macstack: node {id}: {error}", file=sys.stderr)
+        os.write(2, f"macstack: node {id}: {printable(str(error))}\n".encode())
     except Exception:
         traceback.print_exc()
     finally:

@@ -38,7 +38,7 @@ async def run_tun(driver: NodeDriver, name: str, given: Sequence[str] | None) ->
     except ValueError as error:
         raise InputError(f"--address: {error}") from None
     with closing(Tun(name)) as tun:
-        async with Endpoint(driver, QUEUE, buffer=1024).running() as node:
+        async with Endpoint(driver, QUEUE, buffer=1024)._running() as node:
             _configure(tun, node, addresses, required=bool(given))
             sending = asyncio.create_task(_send(tun, node))
             try:
@@ -48,7 +48,8 @@ async def run_tun(driver: NodeDriver, name: str, given: Sequence[str] | None) ->
             finally:
                 sending.cancel()
                 await asyncio.gather(sending, return_exceptions=True)
-                driver.node.outbox.packets.clear()  # IP expects losses; nothing to wait for
+                driver.node.outbox.packets.clear()  # IP expects losses: none to wait for or tell of
+                node._lost = 0
 
 
 def _configure(tun: Tun, node: Endpoint, addresses: list[Address], required: bool) -> None:
@@ -84,4 +85,4 @@ async def _send(tun: Tun, node: Endpoint) -> None:
                 loop.remove_reader(tun.fd)
         else:
             if len(packet) <= node.max_payload:
-                await node.submit(packet, destination(packet, node.nodes), FLAG_IP)
+                await node._submit(packet, destination(packet, node.nodes), FLAG_IP)

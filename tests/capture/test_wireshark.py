@@ -87,7 +87,8 @@ def test_a_filtered_capture_says_what_cannot_be_known(cli, tmp_path):
     said = cli("verify late.pcapng").stdout
     assert "starts mid-run, at slot 100" in said and "in the 99 slots checked" in said
     tshark(tmp_path / "c.pcapng", "-Y", "macstack.src == 2", "-w", tmp_path / "one.pcapng")
-    assert "no slot's owner could be checked" in cli("verify one.pcapng").stdout
+    said = cli("verify one.pcapng").stdout
+    assert "no slot's owner could be checked" in said and "slots in between are missing" in said
 
 
 @pytest.mark.needs("lua5.2", "lua5.4")

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from firmware_sim import Device, build
+from firmware_sim import Bus, Device, build
 from firmware_sim.toolchain import SOURCES
 from macstack import Bench, Packet, Scenario
 from macstack.capture.reader import Capture
@@ -51,6 +51,29 @@ def test_it_rejoins_after_a_reset_and_serves_its_application(target):
         assert sum(sender == 2 for *_, sender in bench.trace[400:]) > 50
         report = bench.report()
     assert report.collisions <= 2 and report.duplicates == 0 and report.failures == []
+
+
+def test_an_application_wakes_a_node_that_has_sent_its_last_test_packet():
+    with Bench(Scenario(load=0)) as bench:
+        bench.offer(1)
+        bench.step(10)
+        bench.send(1, b"x", to=3)
+        bench.step(8)
+        assert bench.received(3) == [Packet(1, 3, b"x")]
+
+
+def test_a_second_run_on_a_bus_starts_with_fresh_counters(cli):
+    one, two = (build("host", defines={"NODE_ID": id}) for id in (1, 2))
+    with Bus(3) as bus, Device(one, bus.ports[1]), Device(two, bus.ports[2]):
+        for _ in range(2):
+            flags = "--nodes 2 --slots 30 --slot-time 25ms --min-nodes 2"
+            report = cli.report(f"channel --bus {bus.ports[0]} {flags}")
+            assert 0 < report["nodes"][0]["received"] <= report["nodes"][1]["arrived"]
+            assert report["duplicates"] == report["dropped"] == 0
+
+
+def test_a_misspelt_macro_is_refused(cli):
+    cli.refuses("firmware build -D NODEID=2", "did you mean 'NODE_ID'")
 
 
 def test_the_hex_file_holds_the_vector_table():

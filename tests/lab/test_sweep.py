@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 
+import distributed
 import pytest
 
 from tests.support import ROOT, wait_for
@@ -42,7 +43,6 @@ def test_an_interrupted_sweep_resumes(cli, tmp_path):
 
 
 def test_dask_gives_identical_results(cli, tmp_path):
-    distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
     with distributed.LocalCluster(n_workers=2, protocol="tcp", **options) as cluster:
         cli(f"{GRID} --out dask --scheduler {cluster.scheduler_address}")
@@ -68,6 +68,26 @@ def test_a_protocol_of_ones_own_runs_everywhere(cli, tmp_path):
     assert "no turns" in cli("verify c.pcapng --protocol aloha:Aloha").stdout
     cli("sweep --protocols aloha:Aloha --loads 0.2 --slots 3000 --seeds 1 --out out")
     assert float(rows(tmp_path / "out/cells.csv")[0]["mean_delay"]) == report["mean_delay"]
+
+
+@pytest.mark.parametrize("command", ["run", "run --link memory", "sweep --seeds 1"])
+def test_a_mistake_in_a_protocol_is_named_with_its_line(cli, tmp_path, command):
+    (tmp_path / "mine.py").write_text(
+        "import macstack\n"
+        "class Crash(macstack.Protocol):\n"
+        "    def sends(self, slot, queued): return 1 / 0\n"
+        "class Zero(macstack.Schedule):\n"
+        "    def owner(self, slot): return slot % self.nodes\n"
+    )
+    line = f"{command} --slots 50 --protocol{'s' * ('sweep' in command)} mine:"
+    assert "mine.py, line 3: ZeroDivisionError" in cli(line + "Crash", status=1).stderr
+    cli.refuses(line + "Zero", "owner() gave 0")
+
+
+def test_the_faults_of_a_scenario_are_shown_and_can_be_replaced(cli):
+    sweep = f"sweep {ROOT}/examples/faulty.toml --seeds 1"
+    assert "erase:rate=0.05+mishear" in cli(sweep).stdout
+    assert cli(f"{sweep} --fault none").stdout.split()[-2] == "0"  # collisions
 
 
 def test_an_entry_point_names_a_protocol(cli, tmp_path):

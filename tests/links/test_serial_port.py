@@ -52,9 +52,9 @@ async def test_rts_is_raised_only_while_sending():
         with server.accept()[0] as connection, connection.makefile("wb", 0) as writer:
             manager = PortManager(Port("loop://"), writer)
             while data := connection.recv(4096):
-                if payload := b"".join(manager.filter(data)):
+                for byte in manager.filter(data):
                     events.append("data")
-                    connection.sendall(b"".join(manager.escape(payload)))
+                    connection.sendall(b"".join(manager.escape(byte)))
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         thread = threading.Thread(target=serve, args=(server,), daemon=True)
@@ -64,7 +64,7 @@ async def test_rts_is_raised_only_while_sending():
             == EVERY_BYTE
         )
         await asyncio.to_thread(thread.join, 10)
-    assert events[-4:] == [False, True, "data", False]
+    assert events[-259:] == [False, True, *["data"] * 256, False]
 
 
 async def test_a_port_without_rts_says_so():
@@ -72,6 +72,7 @@ async def test_a_port_without_rts_says_so():
         await open_link(pty.path, Link(), SerialOptions(rts=True))
 
 
+@pytest.mark.needs("setpriv")
 def test_a_port_without_permission_says_what_to_do(cli):
     with closing(Pty()) as pty:
         Path(pty.path).chmod(0)

@@ -9,6 +9,7 @@ from macstack.mac.node import Node
 from macstack.mac.outbox import Outgoing
 from macstack.wire import frames as wire
 from macstack.wire.codec import pack, unpack
+from macstack.wire.proof import prove
 from tests.strategies import frames, frames_of
 
 
@@ -58,6 +59,46 @@ def test_a_test_packet_that_slips_past_the_filter_is_counted_as_a_duplicate():
     for number, seq in enumerate((5, 5, 6)):
         node.receive(wire.Relay(number, 4, 1, 9, seq, wire.FLAG_TEST, bytes(16)))
     assert (node.status().received, node.status().duplicates) == (2, 1)
+
+
+def test_an_invitation_voids_the_old_session_even_if_the_new_welcome_is_lost():
+    node = Node(1)
+    node.receive(welcome())
+    node.receive(wire.Invite(bytes(16)))
+    assert type(node.receive(beacon(0))) is wire.Hello
+
+
+def test_with_a_secret_nothing_counts_before_a_fresh_proof():
+    node = Node(1, secret=b"s")
+    hello = node.receive(invite := wire.Invite(b"n" * 16))
+    recorded = welcome()._replace(proof=prove(b"s", b"channel", invite.nonce, hello.nonce))
+    node.receive(recorded)
+    node.send(Outgoing(2, b"private"))
+    node.start_link(serial=False)
+    orders = (wire.Query(1), wire.Reset(1, hello.boot ^ 1, 0), wire.Bye(0), beacon(0))
+    assert not any(map(node.receive, orders)) and node.outbox.packets and not node.finished
+    node.receive(invite)
+    with pytest.raises(MacstackError, match="secret"):
+        node.receive(recorded)
+
+
+def test_a_packet_is_no_repeat_of_the_one_65536_before_it():
+    outbox, identities = Node(1).outbox, set()
+    for _ in range(65_537):
+        identities.add((outbox.boot, outbox.seq))
+        outbox.pop()
+    assert len(identities) == 65_537
+
+
+def test_a_new_session_dates_packets_anew_and_drops_those_that_do_not_fit():
+    node, fates = Node(1), []
+    node.receive(welcome())
+    node.send(Outgoing(2, bytes(200), done=fates.append))
+    node.send(Outgoing(2, b"small"))
+    node.receive(beacon(5000))
+    node.receive(welcome()._replace(session=8))
+    data = node.receive(beacon(0, mtu=100))
+    assert (data.payload, data.age, fates) == (b"small", 1, [False])
 
 
 def test_a_channel_cannot_make_a_node_import_a_module():

@@ -1,6 +1,7 @@
 """Real traffic: the API, pipes and IP."""
 
 import asyncio
+import os
 import random
 import subprocess
 import sys
@@ -118,12 +119,35 @@ def test_a_megabyte_goes_through_a_pipe_despite_erasures(cli):
     (cli.folder / "data").write_bytes(data)
     channel = cli.channel("--nodes 2 --fault erase:rate=0.05")
     receiver = cli.start(f"node --id 2 --to 1 --connect {cli.url}")
-    with (cli.folder / "data").open("rb") as file:
-        cli.start(f"node --id 1 --to 2 --connect {cli.url}", stdin=file).finish()
+    pipe(cli, 1, "data").finish()
     assert receiver.wait(20) == 0
     assert receiver.out.read_bytes() == data
     channel.terminate()
     assert channel.report()["collisions"] > 15
+
+
+def pipe(cli, id, path):
+    with (cli.folder / path).open("rb") as file:
+        return cli.start(f"node --id {id} --to {3 - id} --connect {cli.url}", stdin=file)
+
+
+def test_pipes_start_in_any_order_on_a_channel_that_is_running(cli):
+    cli.channel("--nodes 2")
+    inputs = {1: ROOT / "LICENSE", 2: os.devnull}
+    for first, second in ((1, 2), (1, 2), (2, 1)):
+        ends = {first: pipe(cli, first, inputs[first])}
+        ends[first].says(f"waiting for node {second}")
+        ends[second] = pipe(cli, second, inputs[second])
+        assert (ends[1].finish(), ends[2].finish()) == ("", inputs[1].read_text())
+
+
+def test_both_ends_of_a_pipe_fail_if_a_reboot_drops_a_part(cli):
+    (cli.folder / "data").write_bytes(bytes(1_000_000))
+    cli.channel("--nodes 2 --fault reboot:node=1,rate=0.02")
+    sender, receiver = pipe(cli, 1, "data"), pipe(cli, 2, os.devnull)
+    sender.says("may not have got through")
+    receiver.says("node 1 left before the transfer was complete")
+    assert sender.wait(20) == receiver.wait(20) == 1
 
 
 def test_addresses_name_nodes():
