@@ -20,7 +20,7 @@ class Rig:
         channel = self.channel
         for _ in range(slots):
             for peer in [] if sleep else channel.peers.values():
-                channel.rouse(peer)
+                channel.calendar.rouse(peer)
             for peer in channel.open_slot():
                 self.calls += 1
                 self.seats[peer.id].call(peer.request)

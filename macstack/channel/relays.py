@@ -3,7 +3,7 @@
 from collections import deque
 from itertools import islice
 
-from macstack.wire.frames import Data, Relay
+from macstack.wire.frames import FLAG_TEST, Data, Relay
 
 BACKLOG = 4096  # for a destination that is deaf or unplugged; later packets are missed
 WINDOW = 32  # unconfirmed at a time: far below the 256 numbers, and a modest burst for a UART
@@ -13,10 +13,12 @@ class Relays:
     def __init__(self) -> None:
         self.waiting: deque[Data] = deque()
         self.confirmed = self.missed = 0
+        self.urgent = False  # an application's packet is among them
         self._number = 0  # of the oldest waiting packet
         self._sent_in: deque[int] = deque()  # the slots in which the oldest ones went out
 
     def add(self, data: Data) -> None:
+        self.urgent |= not data.flags & FLAG_TEST
         if len(self.waiting) < BACKLOG:
             self.waiting.append(data)
         else:
@@ -43,6 +45,7 @@ class Relays:
                     self._sent_in.popleft()
             self._number += taken
             self.confirmed += taken
+            self.urgent &= bool(self.waiting)
         if self._sent_in and self._sent_in[0] <= slot:
             self.rewind()
 
@@ -52,5 +55,6 @@ class Relays:
     def end_session(self) -> None:
         self.missed += len(self.waiting)
         self.waiting.clear()
+        self.urgent = False
         self.rewind()
         self._number = 0

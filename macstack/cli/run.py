@@ -9,7 +9,7 @@ from macstack.lab.scenario import LINKS, Scenario, has_uart, slot_time_of, slots
 from macstack.links.process import stay_on_one_core
 
 MAX_NODES_A_CORE = 256  # more take too long to start and to end on one
-NODE_TIME = 300e-6  # seconds of a core for each node in a real-time slot, with room to spare
+NODE_TIME = 300e-6  # seconds of a core for a node that is called in every real-time slot
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _fits_one_core(scenario: Scenario) -> bool:
     if scenario.firmware or has_uart(scenario) or scenario.link == "bus":
         return False
-    slot_time = slot_time_of(scenario)
+    slot_time = slot_time_of(scenario) if scenario.link == "serial" else None
     return scenario.nodes <= min(MAX_NODES_A_CORE, slot_time / NODE_TIME if slot_time else inf)
 
 

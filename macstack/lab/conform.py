@@ -39,7 +39,7 @@ def _empty_queue(bench: Bench, node: int, other: int, payload: int) -> None:
     bench.offer(other, 5)
     for _ in range(40):
         # Or it would sleep through its turns.
-        bench._session.channel.rouse(bench._session.channel.peers[node])
+        bench._session.channel.calendar.rouse(bench._session.channel.peers[node])
         bench.step()
 
 

@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from macstack.channel.account import Account
-from macstack.channel.channel import Channel
+from macstack.channel.channel import NO_ARRIVAL, Channel
 from macstack.channel.injector import Injector
-from macstack.channel.peer import NEVER
 from macstack.channel.watcher import Watcher
 from macstack.lab.scenario import Scenario, arrivals_of, faults_of, network_of, slots_of
 from macstack.mac.node import Node
@@ -20,7 +19,6 @@ from macstack.runtime.resident import Resident
 from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS, Feedback
 
 SAMPLES = 32  # of the backlog, evenly spread over the run
-_NO_ARRIVAL = (NEVER, 0)
 
 
 @dataclass(slots=True)
@@ -56,7 +54,7 @@ def _shared_schedule(
     if isinstance(schedule, Oracle):
         schedule.queues = [account.queue for account in accounts]
     last = LAST if schedule.hears_last else SUCCESS
-    due, node = next(arrivals, _NO_ARRIVAL)
+    due, node = next(arrivals, NO_ARRIVAL)
     for stretch in stretches:
         for slot in stretch:
             owner, feedback = schedule.owner(slot), IDLE
@@ -65,7 +63,7 @@ def _shared_schedule(
                 feedback = SUCCESS if account.queue else last
             while due <= slot:
                 accounts[node - 1].arrive(slot)
-                due, node = next(arrivals, _NO_ARRIVAL)
+                due, node = next(arrivals, NO_ARRIVAL)
             schedule.hear(slot, feedback)
             if watcher:
                 watcher.on_slot(slot, feedback, owner if feedback else 0)
@@ -81,7 +79,7 @@ def _separate_protocols(
     queues = [(node, account.queue) for node, account in zip(nodes, accounts, strict=True)]
     injector = Injector(faults_of(scenario), scenario.nodes, scenario.seed)
     arrivals = arrivals_of(scenario)
-    due, arriving = next(arrivals, _NO_ARRIVAL)
+    due, arriving = next(arrivals, NO_ARRIVAL)
     for stretch in stretches:
         for slot in stretch:
             strikes = injector.strikes(slot)
@@ -101,7 +99,7 @@ def _separate_protocols(
                 node.hear(slot, strikes.heard_by(node.node, feedback) if misheard else feedback)
             while due <= slot:
                 accounts[arriving - 1].arrive(slot)
-                due, arriving = next(arrivals, _NO_ARRIVAL)
+                due, arriving = next(arrivals, NO_ARRIVAL)
             if watcher:
                 watcher.on_slot(slot, feedback, sender)
         yield

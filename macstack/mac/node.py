@@ -25,7 +25,7 @@ from macstack.wire import frames as wire
 from macstack.wire.feedback import unpack_history
 from macstack.wire.frames import SLOT_MASK, Beacon, Data, Frame, Mode, Pass
 
-_LOCK_STEP = int(Mode.LOCK_STEP)
+_BUS = int(Mode.BUS)
 
 
 def _is_greeting(frame: Frame) -> bool:
@@ -182,23 +182,23 @@ class Node:
 
     def _decide(self, protocol: Protocol, beacon: Beacon) -> Data | Pass | None:
         slot, outbox, relayed = beacon.slot, self.outbox, self.inbox.relayed
-        lock_step = beacon.mode == _LOCK_STEP
+        may_sleep = beacon.mode != _BUS
         if outbox.packets:
             outbox.stamp(slot - 1)
             outbox.drop_oversized(beacon.mtu)
         queued = len(outbox)
-        self._asleep = lock_step and not queued
+        self._asleep = may_sleep and not queued
         if queued and protocol.sends(slot, queued):
             head = outbox.head()
-            self._asleep = lock_step and queued == 1
+            self._asleep = may_sleep and queued == 1
             flags = head.flags | (wire.FLAG_LAST if queued == 1 else 0)
             age = 0 if head.arrived is None else min(slot - head.arrived & SLOT_MASK, 0xFFFF)
-            quiet = min(protocol.quiet_after_success(slot), 0xFF) if lock_step else 0
+            quiet = min(protocol.quiet_after_success(slot), 0xFF) if may_sleep else 0
             names = self.id, head.dst, outbox.boot, outbox.seq
             return Data(slot, *names, flags, age, quiet, relayed, head.payload)
+        if not may_sleep:
+            return None
         flags = 0 if queued else wire.FLAG_EMPTY
-        if not lock_step:
-            return None if beacon.mode == Mode.BUS else Pass(slot, self.id, flags, 0, relayed)
         # No promise crosses the wrap of the slot counter, where turns such as TDMA's jump.
         quiet = max(0, min(protocol.quiet(slot) - 1, SLOT_MASK - slot, 0xFFFF))
         return Pass(slot, self.id, flags, quiet, relayed, protocol.hurdles(slot))

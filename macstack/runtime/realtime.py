@@ -16,6 +16,7 @@ SPIN = 120e-6  # time.sleep() overshoots by the system's timer slack of 50 us, a
 # shorter slots than this the channel stays awake, until the network has been idle for a while.
 SHORT_SLOT = 8e-3
 IDLE_AFTER = 100  # slots
+CALL_EVERY = 0.5  # seconds; a sleeping node still has to show that it lives, and to hear the news
 
 _give_way = getattr(os, "sched_yield", lambda: None)
 
@@ -40,6 +41,8 @@ class RealTime:
     def __init__(self, medium: Medium, slot_time: float) -> None:
         self._medium = medium
         self.timing = Timing(medium.channel, slot_time)
+        calendar = medium.channel.calendar
+        calendar.max_sleep = max(1, min(calendar.max_sleep, int(CALL_EVERY / slot_time)))
 
     async def run(self, until: int = NEVER) -> None:
         medium, channel, timing = self._medium, self._medium.channel, self.timing

@@ -118,7 +118,7 @@ def test_the_channel_keeps_its_books_whatever_a_node_answers(answers):
     rig = loaded(3)
     channel, rogue = rig.channel, rig.channel.peers[2]
     for number, answer in enumerate(answers * 3):
-        channel.rouse(rogue)
+        channel.calendar.rouse(rogue)
         for peer in channel.open_slot():
             if peer is not rogue:
                 rig.seats[peer.id].call(peer.request)

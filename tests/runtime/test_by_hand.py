@@ -104,7 +104,9 @@ def test_a_refused_node_says_why(cli):
 
 
 def test_a_node_that_stops_reading_is_dropped(cli):
-    channel = cli.channel("--nodes 1 --slot-time 100us --slots 100000 --timeout off --load 1")
+    channel = cli.channel(
+        "--nodes 1 --slot-time 100us --slots 200000 --timeout off --fault jam:rate=1"
+    )
     with Client(cli.folder / "channel") as deaf:
         deaf.send(Hello(1))
         channel.says("node 1 stopped reading")
