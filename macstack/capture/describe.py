@@ -37,7 +37,7 @@ def _plain(name: str, value: int | str | bytes) -> int | str:
     if not isinstance(value, bytes):
         return value
     if name == "history":
-        return "".join(feedback.symbol for feedback in unpack_history(value, 4 * len(value)))
+        return "".join(f.symbol for f in unpack_history(value, 4 * len(value))) if value else ""
     return value.decode(errors="backslashreplace") if name in _TEXT else value.hex()
 
 

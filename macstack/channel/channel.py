@@ -103,8 +103,9 @@ class Channel:
         # In real time a serial link gets every beacon, with room for a packet and one to catch up.
         paced = not self._lock_step and peer.link == "serial"
         if relays.waiting:
-            for relay in relays.take(slot, 2 if paced else WINDOW):
-                request.append(self.injector.transmit(relay, peer.id, slot))
+            batch = relays.take(slot, 2 if paced else WINDOW)
+            noisy = peer.id in self.injector.noisy
+            request += [self.injector.transmit(r, peer.id, slot) for r in batch] if noisy else batch
         flips = 0
         if peer.misheard:
             peer.misheard = [entry for entry in peer.misheard if entry[0] >= peer.heard]

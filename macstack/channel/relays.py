@@ -11,7 +11,7 @@ WINDOW = 32  # unconfirmed at a time: far below the 256 numbers, and a modest bu
 
 class Relays:
     def __init__(self) -> None:
-        self.waiting: deque[Data] = deque()
+        self.waiting: deque[Relay] = deque()
         self.confirmed = self.missed = 0
         self.urgent = False  # an application's packet is among them
         self._number = 0  # of the oldest waiting packet
@@ -20,19 +20,17 @@ class Relays:
     def add(self, data: Data) -> None:
         self.urgent |= not data.flags & FLAG_TEST
         if len(self.waiting) < BACKLOG:
-            self.waiting.append(data)
+            number = self._number + len(self.waiting) & 0xFF
+            _, src, dst, boot, seq, flags, *_, payload = data
+            self.waiting.append(Relay(number, src, dst, boot, seq, flags, payload))
         else:
             self.missed += 1
 
     def take(self, slot: int, most: int = WINDOW) -> list[Relay]:
         """The next frames to send."""
         start = len(self._sent_in)
-        batch = islice(self.waiting, start, min(start + most, WINDOW))
-        relays = [
-            Relay(number & 0xFF, data.src, data.dst, data.boot, data.seq, data.flags, data.payload)
-            for number, data in enumerate(batch, self._number + start)
-        ]
-        self._sent_in.extend([slot] * len(relays))
+        relays = list(islice(self.waiting, start, min(start + most, WINDOW)))
+        self._sent_in += [slot] * len(relays)
         return relays
 
     def confirm(self, relayed: int, slot: int) -> None:

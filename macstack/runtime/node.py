@@ -15,6 +15,7 @@ log = logging.getLogger("macstack")
 
 RECONNECT = 0.1  # seconds between tries
 HINT_AFTER = 3.0  # seconds on an open link without a welcome
+_CALLS = (wire.Beacon, wire.Query)
 
 
 class NodeDriver(Link):
@@ -102,13 +103,12 @@ class NodeDriver(Link):
                 if self.tap:
                     self.tap(frame)
                 answer = node.receive(frame)
-                if node.session or type(answer) is wire.Hello:
-                    if answer:
-                        self.send(answer)
-                    elif type(frame) is wire.Status and self._found and not self._found.done():
-                        self._found.set_result(frame.src)
-                elif type(frame) is wire.Beacon or type(frame) is wire.Query:
+                if answer and (node.session or type(answer) is wire.Hello):
+                    self.send(answer)
+                elif not node.session and isinstance(frame, _CALLS):
                     held = answer, frame.guard  # on a bus, only the latest call is still open
+                elif self._found and type(frame) is wire.Status and not self._found.done():
+                    self._found.set_result(frame.src)
         except Exception as error:  # a transport would only log it
             self._ended.set_exception(error)
             return

@@ -32,6 +32,7 @@ class Layout:
 
 LAYOUTS: dict[type, Layout] = {kind: Layout(kind) for kind in KINDS}
 _BY_HEAD = {layout.head[0]: layout for layout in LAYOUTS.values()}
+_CRC = struct.Struct("<I")
 _RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 
@@ -50,10 +51,10 @@ def pack(frame: Frame) -> bytes:
         return frame.raw
     layout = LAYOUTS[type(frame)]
     if layout.has_rest:
-        body = b"%b%b%b" % (layout.head, layout.fixed.pack(*frame[:-1]), frame[-1])  # type: ignore[str-format]
+        body = layout.head + layout.fixed.pack(*frame[:-1]) + frame[-1]  # type: ignore[operator]
     else:
         body = layout.head + layout.fixed.pack(*frame)
-    return body + crc32(body).to_bytes(4, "little")
+    return body + _CRC.pack(crc32(body))
 
 
 def unpack(raw: bytes) -> Frame:
@@ -76,7 +77,7 @@ def unpack(raw: bytes) -> Frame:
 
 def encode(frames: Sequence[Frame]) -> bytes:
     """Frames as they go on a link. The leading zero parts each from any junk before it."""
-    return b"".join([b"\0%b\0" % cobs.encode(pack(frame)) for frame in frames])
+    return b"\0" + b"\0\0".join(map(cobs.encode, map(pack, frames))) + b"\0"
 
 
 class Decoder:
@@ -86,9 +87,9 @@ class Decoder:
         self.pending = b""
 
     def feed(self, data: bytes) -> list[Frame]:
-        *chunks, rest = (self.pending + data).split(b"\0")
-        self.pending = rest[: MAX_ENCODED + 1]
-        return [_decode(chunk) for chunk in chunks if chunk]
+        chunks = (self.pending + data).split(b"\0")
+        self.pending = chunks.pop()[: MAX_ENCODED + 1]
+        return list(map(_decode, filter(None, chunks)))
 
 
 def _decode(chunk: bytes) -> Frame:

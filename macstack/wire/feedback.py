@@ -1,5 +1,6 @@
 """A slot's feedback, and how a beacon packs the feedback of many slots."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from itertools import chain
 
@@ -32,8 +33,10 @@ def pack_history(bits: int, slots: int) -> bytes:
     return (bits & (1 << 8 * size) - 1).to_bytes(size, "little")
 
 
-def unpack_history(history: bytes, slots: int, last: bool = True) -> list[Feedback]:
+def unpack_history(history: bytes, slots: int, last: bool = True) -> Sequence[Feedback]:
     """The newest `slots` slots, oldest first. Without `last`, LAST reads as SUCCESS."""
     table = _WITH_LAST if last else _WITHOUT_LAST
+    if slots <= 4:
+        return table[history[0]][-slots:]
     needed = history[: (slots + 3) // 4]
     return list(chain.from_iterable(map(table.__getitem__, reversed(needed))))[-slots:]

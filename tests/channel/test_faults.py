@@ -10,7 +10,7 @@ from macstack.lab.cells import Cell, measure
 from macstack.lab.traffic import generate, paper_split
 from macstack.mac.outbox import Outgoing
 from macstack.wire.feedback import HISTORY
-from macstack.wire.frames import SLOT_MASK, Data, Pass, Query
+from macstack.wire.frames import SLOT_MASK, Data, Mode, Pass, Query
 from tests import strategies
 from tests.rig import Rig
 
@@ -63,10 +63,11 @@ WRAPPING = {"first_slot": SLOT_MASK - 150, "first_seq": 0xFFF8}
     st.sampled_from(PROTOCOLS),
     st.sampled_from([0.02, 0.8, 1.5]),
     st.integers(0, 99),
+    st.sampled_from([Mode.LOCK_STEP, Mode.REAL_TIME]),
 )
-def test_sleep_never_changes_a_trace(faults, protocol, load, seed):
+def test_sleep_never_changes_a_trace(faults, protocol, load, seed, mode):
     asleep, awake = (
-        loaded(5, faults, seed, load, protocol=protocol, **WRAPPING).step(500, sleep)
+        loaded(5, faults, seed, load, protocol=protocol, mode=mode, **WRAPPING).step(500, sleep)
         for sleep in (True, False)
     )
     assert asleep.trace == awake.trace

@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 MACSTACK = (sys.executable, "-m", "macstack")
-REPEATS = 5
+REPEATS = 7
 
 
 class Row(NamedTuple):
