@@ -68,4 +68,4 @@ def test_history_comes_back_in_order(feedbacks):
     bits = 0
     for feedback in feedbacks:
         bits = bits << 2 | feedback
-    assert unpack_history(pack_history(bits, len(feedbacks)), len(feedbacks)) == feedbacks
+    assert list(unpack_history(pack_history(bits, len(feedbacks)), len(feedbacks))) == feedbacks
