@@ -95,7 +95,7 @@ class _Ear(Link):
         self.unplugged = asyncio.Event()
         self._listener, self._decoder = listener, Decoder()
 
-    def received(self, data: bytes) -> None:
+    def data_received(self, data: bytes) -> None:
         for frame in self._decoder.feed(data):
             self._listener.hear(frame)
 

@@ -155,7 +155,8 @@ class Channel:
             return
         self.waiting.remove(peer)
         if isinstance(answer, Data):
-            self.transmit(peer.id, self.injector.transmit(answer, peer.id, slot))
+            noisy = peer.id in self.injector.noisy
+            self._sent[peer.id] = self.injector.transmit(answer, peer.id, slot) if noisy else answer
         else:
             empty = bool(answer.flags & wire.FLAG_EMPTY)
             self.calendar.rest(peer, answer.quiet, empty, answer.hurdles)

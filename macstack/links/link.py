@@ -24,8 +24,8 @@ def airtime(size: int, baud: int) -> float:
     return 10 * size / baud
 
 
-class Link(asyncio.BufferedProtocol):
-    """Subclasses override `opened`, `received` and `closed`."""
+class Link(asyncio.Protocol):
+    """Subclasses override `opened`, `data_received` and `closed`."""
 
     transport: asyncio.Transport
 
@@ -33,22 +33,19 @@ class Link(asyncio.BufferedProtocol):
         self.name = name
         self.baud = 0  # 0 for a socket
         self.is_open = False
-        # A plain asyncio.Protocol would allocate 256 KiB for every read.
-        self._buffer = memoryview(bytearray(8192))
 
     def opened(self) -> None: ...
-
-    def received(self, data: bytes) -> None: ...
 
     def closed(self) -> None: ...
 
     def write(self, data: bytes) -> None:
-        if not self.transport.is_closing():
+        if self.is_open:
             self.transport.write(data)
 
     def close(self) -> None:
         """Close at once. What the system has taken is still sent; a backlog is not."""
         if self.is_open:
+            self.is_open = False
             self.transport.abort()
 
     @property
@@ -57,13 +54,9 @@ class Link(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport, self.is_open = cast(asyncio.Transport, transport), True
+        # Or asyncio allocates 256 KiB for every read. This is cheaper than a BufferedProtocol.
+        transport.max_size = 8192  # type: ignore[attr-defined]
         self.opened()
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self.received(self._buffer[:nbytes].tobytes())
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.is_open = False

@@ -65,12 +65,9 @@ class _PortTransport(asyncio.Transport):
         self._link, self._loop = link, asyncio.get_running_loop()
         self._closing = False
 
-    def is_closing(self) -> bool:
-        return self._closing
-
     def abort(self) -> None:
         if not self._closing:
-            self._closing = True
+            self._closing, self._link.is_open = True, False
             self._release()
             self._loop.call_soon(self._link.connection_lost, None)
 
@@ -120,7 +117,7 @@ class DescriptorTransport(_PortTransport):
         except OSError:
             data = b""
         if data:
-            self._link.received(data)
+            self._link.data_received(data)
         else:  # readable, yet nothing to read: unplugged
             self.abort()
 
@@ -158,7 +155,7 @@ class _ThreadTransport(_PortTransport):
                     while data and len(data) < 4096 and (more := self._port.in_waiting):
                         data += self._port.read(more)
                     if data:
-                        self._loop.call_soon_threadsafe(self._link.received, data)
+                        self._loop.call_soon_threadsafe(self._link.data_received, data)
             self._loop.call_soon_threadsafe(self.abort)
 
     def _write(self) -> None:

@@ -27,9 +27,10 @@ class Inbox:
 
     def accept(self, frame: Data | Relay) -> None:
         # A sender has one packet in flight, so a repeat can only be of its latest.
-        if self._latest.get(frame.src) == (frame.boot, frame.seq):
+        identity = frame.boot, frame.seq
+        if self._latest.get(frame.src) == identity:
             return
-        self._latest[frame.src] = frame.boot, frame.seq
+        self._latest[frame.src] = identity
         self.received += 1
         self.checksum = crc32(frame.payload, self.checksum)
         if frame.flags & FLAG_TEST:

@@ -189,13 +189,12 @@ class Node:
         queued = len(outbox)
         self._asleep = may_sleep and not queued
         if queued and protocol.sends(slot, queued):
-            head = outbox.head()
+            dst, flags, age, payload = outbox.head(slot)
             self._asleep = may_sleep and queued == 1
-            flags = head.flags | (wire.FLAG_LAST if queued == 1 else 0)
-            age = 0 if head.arrived is None else min(slot - head.arrived & SLOT_MASK, 0xFFFF)
+            flags |= wire.FLAG_LAST if queued == 1 else 0
             quiet = min(protocol.quiet_after_success(slot), 0xFF) if may_sleep else 0
-            names = self.id, head.dst, outbox.boot, outbox.seq
-            return Data(slot, *names, flags, age, quiet, relayed, head.payload)
+            boot, seq = outbox.boot, outbox.seq
+            return Data(slot, self.id, dst, boot, seq, flags, age, quiet, relayed, payload)
         if not may_sleep:
             return None
         flags = 0 if queued else wire.FLAG_EMPTY

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from macstack.wire.frames import FLAG_TEST, MAX_PAYLOAD, SERIAL_MASK, Offer
+from macstack.wire.frames import FLAG_TEST, MAX_PAYLOAD, SERIAL_MASK, SLOT_MASK, Offer
 from macstack.wire.pattern import payload_of
 
 _NO_OFFER = Offer(0, 0, 0, 0, 0)
@@ -53,12 +53,15 @@ class Outbox:
             self._serial = offer.first
         self._offer = offer
 
-    def head(self) -> Outgoing:
+    def head(self, slot: int) -> tuple[int, int, int, bytes]:
+        """The destination, flags, age and payload of the packet to send."""
         if self.packets and not self._testing:
-            return self.packets[0]
+            own = self.packets[0]
+            age = min(slot - (own.arrived or 0) & SLOT_MASK, 0xFFFF)
+            return own.dst, own.flags, age, own.payload
         self._testing = True
-        size = min(self._offer.size, MAX_PAYLOAD)
-        return Outgoing(self._offer.dst, payload_of(self._serial, size), FLAG_TEST)
+        payload = payload_of(self._serial, min(self._offer.size, MAX_PAYLOAD))
+        return self._offer.dst, FLAG_TEST, 0, payload
 
     def pop(self, success: bool = True) -> None:
         # The carry keeps a packet from looking like a repeat of the one 65,536 before it.

@@ -64,11 +64,11 @@ class Bus(Medium, Link):
 
     def end_slot(self) -> None:
         if self._decoder.pending:  # cut off by the deadline
-            self.received(b"\0")
+            self.data_received(b"\0")
         self.channel.close_slot(self._noise)
         self._noise = False
 
-    def received(self, data: bytes) -> None:
+    def data_received(self, data: bytes) -> None:
         for frame in self._decoder.feed(data):
             peer = self.channel.peers.get(getattr(frame, "src", 0))
             if peer and type(frame) is wire.Status:

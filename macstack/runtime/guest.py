@@ -78,9 +78,9 @@ class Guest(Link):
     def _request(self, frames: Sequence[Frame]) -> bytes:
         if not self._owes and self.peer in self.channel.waiting:
             self._owes, self._ticks, self._retry_at = True, 0, 2
-        return self._encode(frames)
+        return self._encode(frames) if self.baud else encode(frames)
 
-    def received(self, data: bytes) -> None:
+    def data_received(self, data: bytes) -> None:
         if not self.peer:
             self._sample = (self._sample + data)[-256:]
         for frame in self._decoder.feed(data):
@@ -95,7 +95,7 @@ class Guest(Link):
                     timing.answered(peer.id, frame)
                 elif peer not in self.channel.waiting:
                     self._owes = False
-            elif not self.transport.is_closing():
+            elif self.is_open:
                 self._on_other(frame)
         if not self.channel.waiting:
             self.board.on_progress()

@@ -89,12 +89,12 @@ class NodeDriver(Link):
 
     def send(self, *frames: Frame) -> None:
         if self.is_open:
-            self.write(encode(frames))
+            self.transport.write(encode(frames))
             if self.tap:
                 for frame in frames:
                     self.tap(frame)
 
-    def received(self, data: bytes) -> None:
+    def data_received(self, data: bytes) -> None:
         node, held = self.node, None
         if self._ended.done():
             return

@@ -23,7 +23,7 @@ class Collector(Link):
         super().__init__()
         self.data, self.complete = b"", asyncio.Event()
 
-    def received(self, data):
+    def data_received(self, data):
         self.data += data
         if len(self.data) >= len(EVERY_BYTE):
             self.complete.set()

@@ -10,7 +10,7 @@ from macstack.wire.frames import MAX_PAYLOAD
 from tests.support import Commands, Namespaces, wait_for
 from tools.benchmark.measuring import Row
 
-SLOT_TIME = 0.002
+SLOT_TIME = 0.005  # long enough that this compares protocols, and not how promptly cores wake
 
 
 def _share(protocol: str, hosts: Namespaces) -> float:
