@@ -74,6 +74,7 @@ class Switchboard(Medium):
         channel.waiting.clear()
         deadline = loop.time() + patience
         owing = {peer for peer in channel.peers.values() if peer.linked}
+        latest: dict[Peer, wire.Status] = {}
         while owing and loop.time() < deadline:
             for peer in owing:
                 peer.status = None
@@ -84,7 +85,10 @@ class Switchboard(Medium):
             retry = min(deadline, loop.time() + RETRY)
             while loop.time() < retry and any(p.linked and not p.status for p in owing):
                 await self.news(retry - loop.time())
+            latest |= {peer: peer.status for peer in owing if peer.status}
             owing = {p for p in owing if p.linked and (not p.status or p.relays.waiting)}
+        for peer, status in latest.items():  # time may have run out during a later round
+            peer.status = peer.status or status
 
     def close(self, done: bool) -> None:
         self._watchdog.cancel()
