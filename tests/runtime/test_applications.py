@@ -173,8 +173,9 @@ def test_unmodified_programs_talk_ip(cli, hosts):
         cli.start(line, hosts.within(host)).says("cima0 is up")
     assert "mtu 1500" in hosts.run(0, "ip link show cima0")
     for host, other in permutations(range(3), 2):
-        for address in (f"10.77.0.{other + 1}", f"fd77::{other + 1}"):
-            assert " 0% packet loss" in hosts.run(host, f"ping -c 3 -i 0.01 -s 1452 {address}")
+        # One at a time: after a series, ping gives the last reply only two round trips to come.
+        for address in (f"10.77.0.{other + 1}", f"fd77::{other + 1}") * 3:
+            assert " 0% packet loss" in hosts.run(host, f"ping -c 1 -W 20 -s 1452 {address}")
 
     data = random.Random(1).randbytes(300_000)
     (cli.folder / "www").mkdir()
