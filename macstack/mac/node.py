@@ -145,7 +145,7 @@ class Node:
             self.name, self.protocol_class = name, find_installed(name)
 
     def _on_beacon(self, beacon: Beacon) -> Frame | None:
-        if not self.joined and beacon.mode != Mode.BUS:
+        if not self.joined and beacon.mode != _BUS:
             return self._greet()
         before, self.beacon = self.beacon, beacon
         protocol, outbox, answer = self._protocol, self.outbox, self._answer
@@ -162,7 +162,7 @@ class Node:
             for slot, feedback in enumerate(history, before.slot):
                 protocol.hear(slot & SLOT_MASK, feedback)
         else:
-            if beacon.mode == Mode.BUS and gap > SLOT_MASK // 2:
+            if beacon.mode == _BUS and gap > SLOT_MASK // 2:
                 self._start_session()  # time ran backwards: this is a new channel
             protocol = self._protocol = self._start_protocol(beacon)
         self._answer = self._decide(protocol, beacon)
@@ -173,7 +173,7 @@ class Node:
         expected = self._greeting.hello.nodes or beacon.nodes
         if not self.id <= beacon.nodes == expected <= wire.MAX_NODES:
             raise InputError(f"node {self.id} does not fit the channel's {beacon.nodes} nodes")
-        if beacon.mode == Mode.BUS and (name := wire.protocol_name(beacon.protocol)):
+        if beacon.mode == _BUS and (name := wire.protocol_name(beacon.protocol)):
             self._adopt(name)
         if self.protocol_class is None:
             raise InputError("the channel's protocol is not built in; name it with --protocol")

@@ -78,7 +78,7 @@ class Guest(Link):
     def _request(self, frames: Sequence[Frame]) -> bytes:
         if not self._owes and self.peer in self.channel.waiting:
             self._owes, self._ticks, self._retry_at = True, 0, 2
-        return self._encode(frames) if self.baud else encode(frames)
+        return self._encode(frames)
 
     def data_received(self, data: bytes) -> None:
         if not self.peer:

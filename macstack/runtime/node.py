@@ -89,7 +89,7 @@ class NodeDriver(Link):
 
     def send(self, *frames: Frame) -> None:
         if self.is_open:
-            self.transport.write(encode(frames))
+            self.write(encode(frames))
             if self.tap:
                 for frame in frames:
                     self.tap(frame)

@@ -28,13 +28,13 @@ class Timing:
         self.late_slots = 0  # those that were skipped, or ended with an answer missing
         self.skipped_slots = 0
         self.first_late: int | None = None  # the first slot that ended with an answer missing
-        self._channel, self._now = channel, time.perf_counter
+        self._channel = channel
         self._origin = self._ended = 0.0
         self.lead = 0.0
         """A slot stops listening this early, so that the next one's beacons are ready in time."""
 
     def start(self) -> None:
-        self._ended = self._now()
+        self._ended = time.perf_counter()
         self._origin = self._ended - self._channel.slot * self.slot_time
 
     def start_of(self, slot: int) -> float:
@@ -42,7 +42,7 @@ class Timing:
 
     def send_beacons(self, sends: Mapping[int, Callable[[], None]]) -> None:
         """Call each node's function as the slot starts, and note how late that was."""
-        now, start = self._now, self.start_of(self._channel.slot)
+        now, start = time.perf_counter, self.start_of(self._channel.slot)
         needed = min(1.5 * (now() - self._ended), MAX_LEAD * self.slot_time)
         self.lead += (needed - self.lead) / 16
         while now() < start:
@@ -59,13 +59,13 @@ class Timing:
         if slot == self._channel.slot and self._channel.is_closed:
             return  # it answers the beacon that ends the run
         if slot >= 0 and not (type(answer) is Pass and answer.flags & FLAG_WAKE):
-            self.answers[node][_rounded(self._now() - self.start_of(slot))] += 1
+            self.answers[node][_rounded(time.perf_counter() - self.start_of(slot))] += 1
             if slot != self._channel.slot:
                 self.late_answers[node] += 1
                 self.late_slots += self._channel.network.mode == Mode.BUS
 
     def slot_ended(self, skipped: bool) -> None:
-        self._ended = self._now()
+        self._ended = time.perf_counter()
         if self._channel.waiting and self.first_late is None:
             self.first_late = self._channel.slot
         self.skipped_slots += skipped
