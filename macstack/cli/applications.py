@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from macstack.errors import InputError
+from macstack.links.tun import require_tun
 from macstack.runtime.node import Driver
 
 _OUTPUTS = ("capture", "json", "trace", "packets")
@@ -27,6 +28,8 @@ def check(args: argparse.Namespace) -> None:
             raise InputError(f"--to and --{output} - cannot share standard output")
     if args.address and not args.tun:
         raise InputError("--address goes with --tun")
+    if args.tun:
+        require_tun()
 
 
 async def run(driver: Driver, args: argparse.Namespace) -> None:

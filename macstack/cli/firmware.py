@@ -10,7 +10,7 @@ from pathlib import Path
 
 from macstack.errors import InputError
 from macstack.firmware import arduino
-from macstack.firmware.device import Device
+from macstack.firmware.device import Device, require_simulators
 from macstack.firmware.toolchain import SOURCES, Image, build
 from macstack.scenario.unused import ignored
 from macstack.text import reason
@@ -63,6 +63,8 @@ def main(args: argparse.Namespace) -> int:
     if args.action == "arduino":
         _write_library(Path(sources), args.out)
         return 0
+    if args.action == "run":
+        require_simulators()
     target = args.target or ("uno" if args.sketch else "host")
     image = build(target, defines=dict(args.defines), sources=sources, sketch=args.sketch)
     files = _built_files(image, args.out)

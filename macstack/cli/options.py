@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import os
 import signal
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -107,6 +108,8 @@ def on_signals(stop: Callable[[], object]) -> None:
     # Windows has no SIGHUP, and a command under nohup has to go on ignoring it.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         numbers.append(signal.SIGHUP)
+    if sys.platform == "win32":
+        numbers.append(signal.SIGBREAK)
     for number in numbers:
         try:
             loop.add_signal_handler(number, stop)

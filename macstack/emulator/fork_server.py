@@ -7,57 +7,48 @@ closes, because the launcher is done or dead, it kills the nodes and tidies up.
 
 import gc
 import json
-import logging
 import os
 import shutil
 import signal
 import sys
 import threading
-import traceback
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, NoReturn
 
-from macstack.errors import MacstackError
+from macstack.emulator.node_main import Order, run_node
 from macstack.links import is_socket
-from macstack.links.link import SerialOptions
-from macstack.processes import die_with
-from macstack.registry import blaming_protocols, find_protocol
-from macstack.runtime import loops
-from macstack.runtime.node import NodeDriver, new_client
-from macstack.text import printable, reason
+from macstack.processes import how_it_ended
+from macstack.registry import find_protocol
+from macstack.text import reason
 
 
 def main() -> None:
     line = sys.stdin.readline()
     if not line:
         return
-    order = json.loads(line)
-    _import_what_nodes_need(order)
-    logging.getLogger("macstack").disabled = True  # the launcher says who is missing, and why
+    urls, order, folder = json.loads(line)
+    _import_what_nodes_need(urls, order)
     gc.freeze()  # otherwise each child's collector would write to, and so copy, every shared page
-    children = _fork_nodes(order)
-    killer = threading.Thread(target=_kill_at_end_of_input, args=(children, order["folder"]))
+    children = _fork_nodes(urls, order)
+    killer = threading.Thread(target=_kill_at_end_of_input, args=(children, folder))
     killer.start()
     while children:
         pid, status = os.wait()
-        code = os.waitstatus_to_exitcode(status)
-        what = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-        _tell(children.pop(pid), what)
+        _tell(children.pop(pid), how_it_ended(os.waitstatus_to_exitcode(status)))
     killer.join()
 
 
-def _import_what_nodes_need(order: dict[str, Any]) -> None:
+def _import_what_nodes_need(urls: dict[str, str], order: Order) -> None:
     find_protocol(order["protocol"])
-    if not all(map(is_socket, order["urls"].values())):
+    if not all(map(is_socket, urls.values())):
         import_module("macstack.links.serial_port")
 
 
-def _fork_nodes(order: dict[str, Any]) -> dict[int, int]:
+def _fork_nodes(urls: dict[str, str], order: Order) -> dict[int, int]:
     """Returns the nodes by their process ids."""
     parent = os.getpid()
     children = {}
-    for id, url in order["urls"].items():
+    for id, url in urls.items():
         node = int(id)
         try:
             pid = os.fork()
@@ -65,7 +56,7 @@ def _fork_nodes(order: dict[str, Any]) -> dict[int, int]:
             _tell(node, f"could not be started: {reason(error)}; see `ulimit -u`")
             break
         if pid == 0:
-            _run_node(parent, node, url, order)
+            run_node(parent, node, url, order)
         children[pid] = node
     return children
 
@@ -83,27 +74,6 @@ def _kill_at_end_of_input(children: dict[int, int], folder: str | None) -> None:
             os.kill(pid, signal.SIGKILL)
     if folder:
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def _run_node(parent: int, id: int, url: str, order: dict[str, Any]) -> NoReturn:
-    status = 1
-    try:
-        die_with(parent, f"macstack-{id}")
-        os.dup2(2, 1)  # what a user's protocol prints must not pass for news
-        client = new_client(
-            id, protocol=order["protocol"], seed=order["seed"], network=order["network"]
-        )
-        driver = NodeDriver(client, url, SerialOptions(order["baud"]))
-        with blaming_protocols():
-            loops.run(driver.run(), only_sockets=is_socket(url))
-        status = 0
-    except MacstackError as error:
-        os.write(2, f"macstack: node {id}: {printable(str(error))}\n".encode())
-    except Exception:
-        traceback.print_exc()
-    finally:
-        sys.stdout.flush()
-        os._exit(status)
 
 
 if __name__ == "__main__":

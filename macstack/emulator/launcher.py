@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-import os
+import socket
 import tempfile
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
@@ -17,15 +17,15 @@ from macstack.emulator.emulation import Emulation, RunPlan
 from macstack.emulator.hub_medium import HubMedium
 from macstack.emulator.link_server import LinkServer
 from macstack.emulator.modems import air_of, kiss_modems
-from macstack.emulator.node_processes import node_processes
+from macstack.emulator.node_processes import node_processes, start_up_time
 from macstack.emulator.report import Report
 from macstack.errors import InputError
 from macstack.files import StrPath, check_outputs
-from macstack.firmware.device import Device
+from macstack.firmware.device import Device, require_simulators
 from macstack.firmware.lines import Bus, Uart
 from macstack.firmware.toolchain import Image, build
 from macstack.links.link import SerialOptions
-from macstack.links.pty import Pty
+from macstack.links.pty import Pty, require_ptys
 from macstack.mac.v2.radio_times import LONELY_WAIT
 from macstack.scenario import unused
 from macstack.scenario.bus import is_shared
@@ -37,11 +37,18 @@ from macstack.scenario.times import seconds
 
 MAX_PACED_NODES = 64  # a simulated line writes every byte to every port, or takes a process
 START_UP = 5  # seconds for the nodes to start, beside the timeout
-START_UP_A_NODE = 0.05
 
 _FILES_A_PORT = 8  # a pyserial port holds five descriptors, and its pseudo-terminal two
 _OTHER_FILES = 40
 _DEEPEST_FOLDER = 70  # characters; a deeper one leaves no room for the name of a socket
+
+# What to do in place of each link that is made of pseudo-terminals.
+_WITHOUT_PTYS = {
+    "serial": "use --link tcp, --attach a board on a COM port, or use WSL",
+    "bus": "use `macstack channel --bus` on a COM port, or WSL",
+    "rs485": "use `macstack hub` on a COM port, or WSL",
+    "radio": "use --link tcp with --collisions silent, or WSL",
+}
 
 
 async def run(
@@ -64,8 +71,9 @@ def whole_run(scenario: Scenario) -> Emulation:
 
 
 def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) -> RunPlan:
+    _check_system(scenario)
     timeout = seconds(scenario, "timeout") or math.inf
-    patience = timeout + START_UP + START_UP_A_NODE * scenario.nodes
+    patience = timeout + START_UP + start_up_time(scenario.nodes)
     if is_radio(scenario):
         hub = media.hub_medium(scenario)
         hub.channel.truth = Truth()
@@ -157,7 +165,7 @@ async def _launch_on_links(scenario: Scenario, server: LinkServer, stack: AsyncE
     if scenario.link == "serial":
         urls = {node: await _lay_cable(scenario, server, node, stack) for node in nodes}
     else:
-        if scenario.link == "unix":
+        if scenario.link == "unix" and hasattr(socket, "AF_UNIX"):  # TCP gives the same trace
             folder = stack.enter_context(_socket_folder())
         url = f"unix://{folder}/channel" if folder else "tcp://127.0.0.1:0"
         urls = dict.fromkeys(nodes, await stack.enter_async_context(server.listen(url)))
@@ -169,9 +177,14 @@ def _python_nodes(scenario: Scenario) -> list[int]:
     return [node for node in range(1, scenario.nodes + 1) if node not in devices]
 
 
+def _check_system(scenario: Scenario) -> None:
+    if scenario.link in _WITHOUT_PTYS:
+        require_ptys(f"--link {scenario.link}", _WITHOUT_PTYS[scenario.link])
+    if scenario.firmware:
+        require_simulators()
+
+
 def _check_machine(scenario: Scenario, is_paced: bool, files_a_node: int) -> None:
-    if not hasattr(os, "fork"):
-        raise InputError("this system cannot fork; use --link memory, or `channel` and `node`")
     if scenario.protocol.startswith("__main__:"):
         raise InputError("node processes cannot import __main__; move the protocol to a module")
     if is_paced and scenario.nodes > MAX_PACED_NODES:

@@ -11,6 +11,8 @@ from contextlib import AbstractContextManager, contextmanager
 from macstack.errors import InputError, MacstackError
 from macstack.processes import die_with
 
+_MAX_JOBS_ON_WINDOWS = 61  # the most that its process pool takes
+
 
 def open_executor(jobs: int | None, scheduler: str | None) -> AbstractContextManager[Executor]:
     """The cluster of a Dask scheduler, or else `jobs` processes, by default one for each core."""
@@ -23,6 +25,8 @@ def open_executor(jobs: int | None, scheduler: str | None) -> AbstractContextMan
 def _process_pool(jobs: int | None) -> Iterator[Executor]:
     if not jobs and hasattr(os, "sched_getaffinity"):
         jobs = len(os.sched_getaffinity(0))
+    if jobs and sys.platform == "win32":
+        jobs = min(jobs, _MAX_JOBS_ON_WINDOWS)
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     other_children = set(multiprocessing.active_children())
     with ProcessPoolExecutor(jobs, context, _start_worker, (os.getpid(),)) as pool:
@@ -38,8 +42,7 @@ def _process_pool(jobs: int | None) -> Iterator[Executor]:
 
 def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent deals with Ctrl-C.
-    if sys.platform == "linux":
-        die_with(parent)
+    die_with(parent)
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """Measures many cells at once, and skips those that an earlier sweep has done."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import as_completed
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 
 from macstack.experiments.cells import Cell, Result, measure
 from macstack.experiments.executors import open_executor
@@ -10,6 +12,7 @@ from macstack.experiments.store import Store
 from macstack.scenario.settings import Scenario
 
 MAX_CELLS = 100_000
+_INTERRUPT_CHECK = 0.2  # seconds
 
 
 def check_cells(cells: Iterable[Cell], base: Scenario) -> None:
@@ -35,7 +38,7 @@ def run_sweep(
         futures = {executor.submit(measure, cell, base): cell for cell in missing}
         done = len(cells) - len(missing)
         progress(done)
-        for future in as_completed(futures):
+        for future in _as_completed(futures):
             cell = futures[future]
             results[cell] = future.result()
             if store:
@@ -45,3 +48,15 @@ def run_sweep(
     if store:
         store.save()
     return {cell: results[cell] for cell in cells}
+
+
+def _as_completed(futures: Collection[Future[Result]]) -> Iterator[Future[Result]]:
+    """It waits in short spells, since on Windows Ctrl-C does not end a wait."""
+    completed: SimpleQueue[Future[Result]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(completed.put)
+    remaining = len(futures)
+    while remaining:
+        with suppress(Empty):
+            yield completed.get(timeout=_INTERRUPT_CHECK)
+            remaining -= 1

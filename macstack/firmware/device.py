@@ -12,17 +12,22 @@ from macstack import processes
 from macstack.errors import InputError, MacstackError
 from macstack.firmware.toolchain import Image, build_simulator
 from macstack.firmware.tools import find_tool
-from macstack.links.pty import Pty
+from macstack.links.pty import Pty, require_ptys
 from macstack.text import reason
 
 # QEMU takes commands in JSON (its QMP protocol) on standard input, and answers on standard output.
 _QEMU_FLAGS = ("-M", "microbit", "-display", "none", "-nodefaults", "-qmp", "stdio")
 
 
+def require_simulators() -> None:
+    require_ptys("simulated firmware", "--attach a board on a COM port, or use WSL")
+
+
 class Device:
     """A context manager. The device is on `port`, or else on a new pseudo-terminal."""
 
     def __init__(self, image: Image, port: str | None = None) -> None:
+        require_simulators()
         self._emulated = image.hex is not None and not image.is_uno
         self._stack = ExitStack()
         try:

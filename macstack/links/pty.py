@@ -2,20 +2,28 @@
 
 import os
 
-from macstack.errors import MacstackError
+from macstack.errors import InputError, MacstackError
 from macstack.text import reason
+
+
+def has_ptys() -> bool:
+    return hasattr(os, "openpty")
+
+
+def require_ptys(what: str, instead: str) -> None:
+    if not has_ptys():
+        raise InputError(f"{what} needs pseudo-terminals, which Windows lacks; {instead}")
 
 
 class Pty:
     """The far end is held open too, so that the near end never fails while nobody is there."""
 
     def __init__(self) -> None:
-        try:
-            import tty
+        require_ptys("a simulated serial line", "use two adapters, or WSL")
+        import tty
 
+        try:
             self.master, self._slave = os.openpty()
-        except ImportError:
-            raise MacstackError("this system has no pseudo-terminals") from None
         except OSError as error:
             raise MacstackError(f"cannot make another pseudo-terminal: {reason(error)}") from None
         tty.setraw(self._slave)

@@ -17,12 +17,16 @@ _SET_FLAGS, _SET_ADDRESS, _SET_NETMASK, _SET_MTU = 0x8914, 0x8916, 0x891C, 0x892
 _UP_RUNNING_MULTICAST = 0x1041
 
 
+def require_tun() -> None:
+    if sys.platform != "linux":
+        raise InputError("--tun needs Linux; here, use a pipe (--to) or macstack.join in Python")
+
+
 class Tun:
     """It exists until it is closed. Each read or write of `fd` is one IP packet."""
 
     def __init__(self, name: str) -> None:
-        if sys.platform != "linux":
-            raise InputError("--tun needs Linux")
+        require_tun()
         if not 0 < len(name.encode()) < 16 or set(name) & set("/%: "):
             raise InputError(f"{name!r} is no interface name: use 1 to 15 letters and digits")
         self.name = name
