@@ -54,10 +54,10 @@ def confirmed_readings(capture: Path) -> Counter[int]:
 
 
 def wait_for_readings(capture: Path) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.perf_counter() + PATIENCE
     readings: Counter[int] = Counter()
     while min(readings[sensor] for sensor in SENSORS) < READINGS:
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             sys.exit(f"The hub has confirmed too few readings: {dict(readings)}")
         time.sleep(1.5)
         readings = confirmed_readings(capture)

@@ -90,7 +90,7 @@ def mix(modems: list[Modem], command: "subprocess.Popen[bytes]") -> None:
     """In real time, until the command ends. A modem that sends hears nothing."""
     silence = np.zeros(BLOCK)
     was_collision = False
-    next_block = time.monotonic()
+    next_block = time.perf_counter()
     while command.poll() is None:
         blocks = {modem: modem.transmitted() for modem in modems}
         senders = [modem for modem in modems if blocks[modem] is not None]
@@ -102,14 +102,14 @@ def mix(modems: list[Modem], command: "subprocess.Popen[bytes]") -> None:
             print(f"rig: the modems {ports} send at once", file=sys.stderr, flush=True)
         was_collision = len(senders) > 1
         next_block += BLOCK / SAMPLE_RATE
-        time.sleep(max(0, next_block - time.monotonic()))
+        time.sleep(max(0, next_block - time.perf_counter()))
 
 
 def wait_until_ready(modems: list[Modem]) -> None:
-    deadline = time.monotonic() + START_UP
+    deadline = time.perf_counter() + START_UP
     for modem in modems:
         while not modem.is_ready():
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 sys.exit(f"rig: Direwolf did not open its port {modem.port}")
             time.sleep(0.1)
 

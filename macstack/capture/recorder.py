@@ -27,7 +27,7 @@ class Recorder(RecordWriter):
         self._channel = channel
         self._v2_channel = channel if isinstance(channel, V2Channel) else None
         self._real_time = True
-        self._clock_offset = time.time_ns() - time.monotonic_ns()
+        self._clock_offset = time.time_ns() - time.perf_counter_ns()
         self._micros = 0  # the time of the latest record
         self._packets: list[bytes] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -82,7 +82,7 @@ class Recorder(RecordWriter):
         self.on_v2_slot(slot, feedback, sender, receipt=receipt, had_beacon=had_beacon)
 
     def now(self) -> int:
-        return (self._clock_offset + time.monotonic_ns()) // 1000
+        return (self._clock_offset + time.perf_counter_ns()) // 1000
 
     def write(self, kind: int, mark: int, slot: int, node: int, body: bytes) -> None:
         if self._real_time:

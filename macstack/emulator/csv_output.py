@@ -46,9 +46,9 @@ class CsvOutput:
             self._end_early(error)
 
     def flush_if_due(self) -> None:
-        if self._ended or not self._is_stdout or time.monotonic() < self._next_flush:
+        if self._ended or not self._is_stdout or time.perf_counter() < self._next_flush:
             return
-        self._next_flush = time.monotonic() + FLUSH_INTERVAL
+        self._next_flush = time.perf_counter() + FLUSH_INTERVAL
         try:
             self._file.flush()
         except OSError as error:

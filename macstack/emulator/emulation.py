@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from macstack.capture.recorder import Recorder
 from macstack.channel.network import NEVER
+from macstack.clock import sharpen_loop_clock
 from macstack.emulator.bus_driver import BusDriver
 from macstack.emulator.csv_output import CsvOutput
 from macstack.emulator.hub_medium import HubMedium
@@ -117,6 +118,7 @@ class Emulation:
 
     async def open(self, capture: StrPath | None) -> None:
         """Open the links, and wait for the nodes."""
+        sharpen_loop_clock()
         await self.plan.open_links(self._stack)
         if capture is not None:  # only now, so that bad input does not cost an existing file
             self.recorder.open(capture)

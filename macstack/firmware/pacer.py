@@ -122,7 +122,7 @@ def _pace(wires: list[Wire]) -> None:
         if _STDIN in readable:
             return
         for wire in wires:
-            for fd, data in wire.advance(time.monotonic()):
+            for fd, data in wire.advance(time.perf_counter()):
                 with suppress(OSError):  # The bytes are lost if nobody reads that port.
                     os.write(fd, data)
         for fd in readable:
@@ -132,7 +132,7 @@ def _pace(wires: list[Wire]) -> None:
 
 def _wait_for_input(fds: list[int], deadline: float) -> list[int]:
     """This uses select(), since poll() and epoll() count in whole milliseconds."""
-    timeout = None if deadline == inf else max(0, deadline - time.monotonic())
+    timeout = None if deadline == inf else max(0, deadline - time.perf_counter())
     readable, _, _ = select.select(fds, [], [], timeout)
     return readable
 

@@ -6,6 +6,7 @@ A URL with no scheme of ours is a serial port, or one of pyserial's URLs.
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 
+from macstack.clock import sharpen_loop_clock
 from macstack.links import kiss, tcp, unix
 from macstack.links.link import Link, Receiver, SerialOptions
 
@@ -37,6 +38,7 @@ def is_private(url: str) -> bool:
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
     """Raises LinkDown where the other end may yet appear, and InputError where it cannot."""
+    sharpen_loop_clock()
     if opener := OPENERS.get(scheme_of(url)):
         return await opener(url, receiver, options)
     from macstack.links import serial_port  # a node on a socket need not load pyserial

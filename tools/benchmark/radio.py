@@ -18,11 +18,11 @@ RARE_PACKETS = 20
 
 async def goodput(node: macstack.Endpoint, to: int) -> float:
     """Bytes a second."""
-    start = time.monotonic()
+    start = time.perf_counter()
     for _ in range(PACKETS):
         await node.send(bytes(node.max_payload), to=to)
     await node.flush()
-    return PACKETS * node.max_payload / (time.monotonic() - start)
+    return PACKETS * node.max_payload / (time.perf_counter() - start)
 
 
 async def delay(node: macstack.Endpoint, to: int) -> float:
@@ -31,9 +31,9 @@ async def delay(node: macstack.Endpoint, to: int) -> float:
     delays = []
     for _ in range(RARE_PACKETS):
         await asyncio.sleep(chance.uniform(0, 2))
-        start = time.monotonic()
+        start = time.perf_counter()
         await node.send(bytes(node.max_payload), to=to, wait=True)
-        delays.append(time.monotonic() - start)
+        delays.append(time.perf_counter() - start)
     return fmean(delays)
 
 

@@ -23,17 +23,17 @@ async def send(node: macstack.Endpoint, to: int, size: int, rate: float) -> None
     while True:
         if rate:
             await asyncio.sleep(chance.expovariate(rate))
-        await node.send(_STAMP.pack(time.monotonic()).ljust(size, b"."), to=to)
+        await node.send(_STAMP.pack(time.perf_counter()).ljust(size, b"."), to=to)
 
 
 async def receive(node: macstack.Endpoint, senders: int, seconds: float) -> None:
     heard: set[int] = set()
     while len(heard) < senders:
         heard.add((await anext(node)).src)
-    start = time.monotonic() + WARM_UP
+    start = time.perf_counter() + WARM_UP
     waits = []
     async for packet in node:
-        now = time.monotonic()
+        now = time.perf_counter()
         if now >= start + seconds:
             break
         if now >= start:

@@ -48,7 +48,7 @@ class Comparison:
         """Returns the answer. A wrong one is awaited for at least `silence` seconds."""
         airtime = self.port.link.airtime(len(self._unsent + encode([frame])))
         damaged = self.port.damaged
-        began = time.monotonic()
+        began = time.perf_counter()
         expected = self.write(frame, after=after)
         if not expected:
             await asyncio.sleep(airtime + max(silence, self._usual_silence()))
@@ -56,7 +56,7 @@ class Comparison:
             self.silences += 1
             return None
         actual = await self._receive(airtime)
-        self.delay = time.monotonic() - began
+        self.delay = time.perf_counter() - began
         if not actual and self.port.damaged > damaged:
             problem = f"expected {describe(expected)}, and got only bytes that are no good frame"
         else:
@@ -88,15 +88,15 @@ class Comparison:
     async def query(self) -> tuple[list[Frame], Status]:
         """Returns the frames that came before the Status, and the Status."""
         airtime = self.port.link.airtime(len(self._unsent))
-        began = time.monotonic()
+        began = time.perf_counter()
         self.write(Query(self._id))
         frames: list[Frame] = []
         while frame := await self._receive(airtime):
             if type(frame) is Status:
-                self._query_delays.append(time.monotonic() - began)
+                self._query_delays.append(time.perf_counter() - began)
                 return frames, frame
             frames.append(frame)
-            if time.monotonic() - began > airtime + PATIENCE:
+            if time.perf_counter() - began > airtime + PATIENCE:
                 break
         raise Mismatch("after Query: expected Status, and got none")
 

@@ -138,12 +138,12 @@ async def _send_while_busy(network: Network, backlog: _Backlog) -> list[Frame] |
         guard=_microseconds(BUSY), answer_time=round(BUSY / v2.ANSWER_TIME_UNIT)
     )
     await device.query()
-    began = time.monotonic()
+    began = time.perf_counter()
     device.write(call)
     await asyncio.sleep(device.port.link.airtime(wire_size(v2.Announce)) + BUSY / 3)
     device.write(*backlog.frames, after=backlog.after)
     airtime = device.port.link.airtime(len(encode(backlog.frames) + backlog.after))
-    was_in_time = time.monotonic() + airtime < began + BUSY
+    was_in_time = time.perf_counter() + airtime < began + BUSY
 
     first = await device.port.receive(airtime + 4 * BUSY)
     await asyncio.sleep(RARE_SILENCE)
