@@ -2,10 +2,22 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable
 
 _PER_SECOND = {"s": 1, "ms": 1000, "us": 10**6, "µs": 10**6}
 _MAX_NAMED_NODES = 8
+
+# strerror() has no words for the other numbers, which are of name look-ups and Windows's sockets.
+_STANDARD_ERRORS = range(1, 1000)
+_WINDOWS_SOCKET_ERRORS = {
+    1225: "connection refused",
+    10013: "permission denied",
+    10048: "address already in use",
+    10049: "cannot assign requested address",
+    10061: "connection refused",
+    11001: "name or service not known",
+}
 
 
 def printable(text: str | bytes) -> str:
@@ -32,10 +44,13 @@ def unknown(what: str, word: str, known: Iterable[str]) -> str:
 
 def reason(error: OSError) -> str:
     """The system's words for an error, without its number or path."""
+    code = getattr(error, "winerror", None) or error.errno or 0
+    if sys.platform == "win32" and code in _WINDOWS_SOCKET_ERRORS:
+        return _WINDOWS_SOCKET_ERRORS[code]
     words = error.strerror
-    if error.errno and error.errno > 0:  # The errors of a name look-up can be negative.
+    if error.errno and error.errno in _STANDARD_ERRORS:
         words = os.strerror(error.errno)
-    return words.lower() if words else str(error)
+    return words.rstrip(".").lower() if words else str(error)
 
 
 def parse_duration(text: str) -> float:

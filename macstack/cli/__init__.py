@@ -20,6 +20,7 @@ COMMANDS = {
     "sweep": "compare protocols over a grid of sizes, loads, faults and seeds",
     "paper": "reproduce the paper's figures and check its claims",
     "conform": "check that a device on a serial port behaves as a node should",
+    "ports": "list the serial ports, with their USB names",
     "firmware": "build the C node, or boot it on a pseudo-terminal",
     "decode": "print or draw a capture",
     "verify": "check that the nodes in a capture kept to their turns",

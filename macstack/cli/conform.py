@@ -26,7 +26,7 @@ _DEFAULT_SLOT_TIME = 0.05  # seconds
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("port", metavar="PORT", help="the device's serial port, such as /dev/ttyACM0")
+    add("port", metavar="PORT", help="the device's serial port, such as /dev/ttyACM0 or COM3")
     add(
         "--wire",
         type=options.whole(1, 2),

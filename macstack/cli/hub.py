@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "port",
         metavar="PORT",
-        help="such as /dev/ttyUSB0; a KISS modem is kiss:PORT or kiss:tcp://HOST:PORT",
+        help="such as /dev/ttyUSB0 or COM3; a KISS modem is kiss:PORT or kiss:tcp://HOST:PORT",
     )
     node_id = options.whole(1, v2.MAX_NODES)
     network = parser.add_argument_group("network")

@@ -88,8 +88,9 @@ def _guard(stream: TextIO | None, fd: int, output: Output) -> Iterator[TextIO]:
     file: Any = getattr(stream.buffer, "raw", stream.buffer)
     guarded = io.TextIOWrapper(
         _GuardedFile(file, output),
-        encoding=stream.encoding,
-        errors=stream.errors,
+        # Windows would write to a pipe in a legacy code page, which JSON may not be in.
+        encoding="utf-8" if sys.platform == "win32" else stream.encoding,
+        errors="backslashreplace" if stream.errors == "strict" else stream.errors,
         line_buffering=bool(stream.line_buffering),
         write_through=file is stream.buffer,
     )

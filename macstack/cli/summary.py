@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from macstack.cli.table import table
 from macstack.emulator.report import NodeReport, Packets, Report, Spread
 from macstack.text import count, duration, name_nodes, printable
 
@@ -18,19 +19,6 @@ MISSES = {
     "unconfirmed": "the destination did not answer when it was asked for its count",
     "no such node": "they were addressed to a node that the network does not have",
 }
-
-
-def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
-    """Aligned columns: the first `left` of them flush left, the rest flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        cells = []
-        for column, text in enumerate(row):
-            width = widths[column]
-            cells.append(text.ljust(width) if column < left else text.rjust(width))
-        lines.append("  ".join(cells).rstrip())
-    return "\n".join(lines)
 
 
 def summary(report: Report) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from macstack.cli import options
 from macstack.cli.measuring import add_workers, caption, describe_runs, measure_all, warn
-from macstack.cli.summary import table
+from macstack.cli.table import table
 from macstack.errors import InputError
 from macstack.experiments.cells import NO_FAULT, Cell, Point
 from macstack.experiments.store import write_points

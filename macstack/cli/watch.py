@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from macstack.channel.channel import Channel
 from macstack.channel.watcher import Watcher
-from macstack.cli.summary import table
+from macstack.cli.table import table
 from macstack.emulator.emulation import Emulation
 from macstack.text import printable
 from macstack.wire.feedback import COLLISION, IDLE, Feedback

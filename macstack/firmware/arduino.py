@@ -25,7 +25,9 @@ def write_library(sources: Path, out: Path) -> Path:
     shutil.copytree(sources / "ports/arduino", library, ignore=without_simulator)
     for name in _MANIFESTS:
         manifest = library / name
-        manifest.write_text(manifest.read_text().replace("VERSION", version("macstack")))
+        manifest.write_bytes(
+            manifest.read_bytes().replace(b"VERSION", version("macstack").encode())
+        )
 
     core = library / "src/core"
     core.mkdir()
@@ -44,7 +46,7 @@ def write_zip(library: Path) -> Path:
 
 
 def _core_header(core: Path) -> str:
-    text = "".join(path.read_text() for path in core.iterdir())
+    text = "".join(path.read_text("utf-8", "replace") for path in core.iterdir())
     macros = sorted(set(re.findall(r"(?m)^#define (?!MACSTACK_|macstack_)(\w+)", text)))
     lines = [f'#pragma push_macro("{macro}")\n#undef {macro}' for macro in macros]
     lines += [f'#include "core/{path.name}"' for path in sorted(core.glob("*.inc"))]

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from macstack.errors import InputError, MacstackError
 from macstack.firmware import uno
 from macstack.firmware.arduino import TEST_SKETCH
 from macstack.firmware.tools import find_tool, run_tool
+from macstack.links.pty import require_ptys
 from macstack.text import reason, unknown
 
 SOURCES = Path(__file__).parents[2] / "firmware_sim"  # the package beside this one
@@ -52,6 +54,7 @@ def build(
     """
     if target not in _PORTS:
         raise InputError(unknown("firmware", target, _PORTS))
+    _check_system(target)
     root, port = Path(sources).resolve(), _PORTS[target]
     if not (root / "ports" / port).is_dir():
         raise InputError(f"{sources} has no folder ports/{port}")
@@ -76,6 +79,16 @@ def build(
     command += [*CORTEX_M0, "-nostdlib", "-Tports/microbit/nrf51.ld", "-lgcc"]
     _make_once([folder / "node.hex", folder / "node.elf"], partial(_link_for_flash, command, root))
     return Image(folder / "node.elf", folder / "node.hex")
+
+
+def _check_system(target: str) -> None:
+    if target == "host":
+        require_ptys("the host firmware", "build for the microbit or an Arduino, or use WSL")
+    if target == "uno" and sys.platform != "linux":
+        raise InputError(
+            "building for the uno needs Debian's Arduino packages; here, run"
+            " `macstack firmware arduino --out DIR`, and build in the Arduino IDE"
+        )
 
 
 def build_simulator() -> Path:

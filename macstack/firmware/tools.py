@@ -2,24 +2,25 @@
 
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 from macstack.errors import InputError, MacstackError
+from macstack.install_hints import missing
 
-_PACKAGES = {
-    "cc": "gcc libc6-dev",
-    "arm-none-eabi-gcc": "gcc-arm-none-eabi",
-    "arm-none-eabi-objcopy": "binutils-arm-none-eabi",
-    "qemu-system-arm": "qemu-system-arm",
-    "arduino-builder": "arduino-builder arduino-core-avr gcc-avr avr-libc",
-    "avr-gcc": "gcc-avr avr-libc",
-}
+
+def has_tool(name: str) -> bool:
+    found = shutil.which(name)
+    if sys.platform == "darwin" and found == "/usr/bin/cc":
+        # Until the developer tools are installed, this only offers to install them.
+        return subprocess.run(["xcode-select", "-p"], capture_output=True).returncode == 0
+    return found is not None
 
 
 def find_tool(name: str) -> str:
-    if found := shutil.which(name):
-        return found
-    raise InputError(f"{name} is missing; install it with: sudo apt-get install {_PACKAGES[name]}")
+    if not has_tool(name):
+        raise InputError(missing(name))
+    return str(shutil.which(name))
 
 
 def run_tool(command: list[str], folder: Path) -> None:

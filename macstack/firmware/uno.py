@@ -7,6 +7,7 @@ from pathlib import Path
 from macstack.errors import InputError, MacstackError
 from macstack.firmware.arduino import write_library
 from macstack.firmware.tools import find_tool, run_tool
+from macstack.install_hints import missing
 
 SIMULATOR = "ports/arduino/simulator.c"
 MAX_NODES, MAX_PAYLOAD = 16, 64  # of the test sketch
@@ -20,8 +21,7 @@ def compile_sketch(sketch: Path, sources: Path, macros: Sequence[str], folder: P
     command = [find_tool("arduino-builder"), "-compile", "-fqbn", "arduino:avr:uno"]
     tools = Path(find_tool("avr-gcc")).parent
     if not (_HARDWARE[0] / "arduino/avr").is_dir():
-        advice = "sudo apt-get install arduino-core-avr"
-        raise InputError(f"the Uno's core is missing; install it with: {advice}")
+        raise InputError(missing("the Uno's core"))
     for hardware in _HARDWARE:
         command += ["-hardware", str(hardware)]
     libraries = write_library(sources, folder / "libraries").parent
@@ -42,5 +42,4 @@ def compile_simulator(sources: Path, program: Path) -> None:
     except MacstackError as error:
         if "simavr" not in str(error):
             raise
-        advice = "sudo apt-get install libsimavr-dev libelf-dev"
-        raise InputError(f"simavr's library is missing; install it with: {advice}") from None
+        raise InputError(missing("simavr's library")) from None

@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
+from typing import ClassVar
 
 import serial
 
@@ -26,7 +27,8 @@ from macstack.links.stream import SerialLink
 _MAX_BACKLOG = 1 << 20  # beyond this the port is not draining, and bytes fall off the wire
 _READ_SIZE = 4096
 _PAUSE = 0.005  # seconds after an empty read, in case the port stays readable
-_CLOSE_TIME = 0.2  # seconds for the threads to finish and close a port
+_LAST_WRITES = 0.2  # seconds for which closing a port waits for what is still being written
+_CLOSE_TIME = 3.0  # seconds for which opening it again waits for the threads to close it
 
 
 class _PortTransport(asyncio.Transport):
@@ -111,8 +113,19 @@ class DescriptorTransport(_PortTransport):
 
 
 class ThreadTransport(_PortTransport):
-    def __init__(self, port: serial.Serial, link: SerialLink, rts: bool) -> None:
+    _closers: ClassVar[dict[str, threading.Thread]] = {}  # the thread that closes each URL
+
+    @classmethod
+    async def wait_until_closed(cls, url: str) -> None:
+        """A port takes one user at a time, and its last one's threads may still have it."""
+        closer = cls._closers.get(url)
+        if closer and closer.is_alive():
+            await asyncio.to_thread(closer.join, _CLOSE_TIME)
+
+    def __init__(self, url: str, port: serial.Serial, link: SerialLink, rts: bool) -> None:
         super().__init__(link)
+        self._url = url
+        self._is_given_up = False  # the rest of the backlog is not sent
         self._port = port
         self._rts = rts
         self._outgoing: SimpleQueue[bytes] = SimpleQueue()
@@ -155,7 +168,7 @@ class ThreadTransport(_PortTransport):
 
     def _write(self) -> None:
         try:
-            while data := self._outgoing.get():
+            while (data := self._outgoing.get()) and not self._is_given_up:
                 if self._rts:
                     send_with_rts(self._port, data)
                 else:
@@ -173,6 +186,15 @@ class ThreadTransport(_PortTransport):
 
     def _release(self) -> None:
         self._outgoing.put(b"")
+        self._closers[self._url] = self._writer
         if isinstance(self._port, serial.Serial):
-            # A local port is exclusive, and its next user may open it at once.
-            self._writer.join(_CLOSE_TIME)
+            # This process may exit next, or another may open the port.
+            self._writer.join(_LAST_WRITES)
+            self._give_up()
+
+    def _give_up(self) -> None:
+        """A write to a device that has stopped reading would keep the port open for ever."""
+        self._is_given_up = True
+        if self._written < self._queued:
+            with suppress(*PORT_ERRORS, TypeError):  # the thread may just be closing the port
+                self._port.cancel_write()

@@ -32,13 +32,15 @@ def send_with_rts(
     try:
         start = clock()
         port.write(data)
-        if sys.platform != "win32":
-            # The thread may have been held up before it wrote, so count from here. On Windows
-            # write() can itself last for the airtime, which would then be counted twice.
-            start = clock()
-        # A signal can interrupt flush(). A port that is gone fails again when RTS is lowered.
-        with suppress(*PORT_ERRORS):
-            port.flush()
+        if sys.platform == "win32":
+            # There write() can itself last for the airtime, and flush() sleeps 50 ms at a time.
+            while waiting := port.out_waiting:
+                sleep(airtime(waiting, port.baudrate))
+        else:
+            start = clock()  # The thread may have been held up before it wrote.
+            # A signal can interrupt flush(). A port that is gone fails again when RTS is lowered.
+            with suppress(*PORT_ERRORS):
+                port.flush()
         remaining = start + airtime(len(data), port.baudrate) - clock()
         if remaining > 0:
             sleep(remaining)

@@ -1,28 +1,23 @@
 """Opens a serial port: a device, or any of pyserial's URLs."""
 
 import asyncio
-import errno
 import os
+import re
 import sys
 
 import serial
 
-from macstack.errors import InputError, MacstackError
-from macstack.links.link import Link, LinkDown, Receiver, SerialOptions
+from macstack.errors import InputError
+from macstack.links.link import DEFAULT_BAUD, Link, Receiver, SerialOptions
+from macstack.links.port_errors import explain
 from macstack.links.port_transports import DescriptorTransport, ThreadTransport
 from macstack.links.pty import Pty
 from macstack.links.rts import PORT_ERRORS
 from macstack.links.second_reader import look_for_second_reader
 from macstack.links.stream import SerialLink
-from macstack.text import reason
 
 _OPEN_ERRORS: tuple[type[Exception], ...] = (ValueError, *PORT_ERRORS)
-_HINTS = {
-    errno.EACCES: "permission denied; join the port's group (often dialout) and log in again",
-    errno.EAGAIN: "the port is busy: another program has it open",
-    errno.EBUSY: "the port is busy: another program has it open",
-    errno.ENOENT: "no such port; write a device such as /dev/ttyACM0, unix://PATH or tcp://HOST:PORT",
-}
+_MACOS_PSEUDO_TERMINAL = re.compile(r"/dev/ttys\d+")
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
@@ -33,6 +28,7 @@ async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Lin
 
 async def connect(url: str, link: SerialLink, options: SerialOptions) -> None:
     is_device = "://" not in url
+    await ThreadTransport.wait_until_closed(url)
     # Opening one of pyserial's URLs can wait for the network.
     port = _open(url, options) if is_device else await asyncio.to_thread(_open, url, options)
     if sys.platform == "linux" and isinstance(port, serial.Serial):
@@ -40,7 +36,7 @@ async def connect(url: str, link: SerialLink, options: SerialOptions) -> None:
     if is_device and os.name == "posix" and not options.rts:
         DescriptorTransport(port.fileno(), link, port.close)
     else:
-        ThreadTransport(port, link, options.rts)
+        ThreadTransport(url, port, link, options.rts)
 
 
 def adopt_pty(pty: Pty, receiver: Receiver, options: SerialOptions) -> None:
@@ -48,13 +44,20 @@ def adopt_pty(pty: Pty, receiver: Receiver, options: SerialOptions) -> None:
     DescriptorTransport(pty.master, SerialLink(pty.path, receiver, options), pty.close)
 
 
+def _baud_to_set(url: str, baud: int) -> int:
+    """A pseudo-terminal has no speed. But on macOS it refuses rates such as those above 230400."""
+    if sys.platform == "darwin" and _MACOS_PSEUDO_TERMINAL.fullmatch(os.path.realpath(url)):
+        return DEFAULT_BAUD
+    return baud
+
+
 def _open(url: str, options: SerialOptions) -> serial.Serial:
     try:
         port = serial.serial_for_url(
-            url, options.baud, timeout=0.05, exclusive=True, do_not_open=True
+            url, _baud_to_set(url, options.baud), timeout=0.05, exclusive=True, do_not_open=True
         )
     except _OPEN_ERRORS as error:
-        raise _explain(url, error) from None
+        raise explain(url, options.baud, error) from None
     is_local = isinstance(port, serial.Serial)
     if options.rts and not is_local:
         raise InputError(
@@ -68,7 +71,7 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
     try:
         port.open()
     except _OPEN_ERRORS as error:
-        raise _explain(url, error) from None
+        raise explain(url, options.baud, error) from None
     if starts_low and is_local:
         try:
             port.rts = False  # again, since open() hides a failure to set it
@@ -78,16 +81,3 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
                 why = "it has no RTS line; leave out --rts"
                 raise InputError(f"cannot open {url}: {why}") from None
     return port
-
-
-def _explain(url: str, error: Exception) -> MacstackError:
-    if isinstance(error, ValueError):
-        return InputError(f"cannot open {url}: {error}")
-    if not isinstance(error, OSError):  # termios.error has the same arguments
-        error = OSError(*error.args)
-    if "://" in url and isinstance(error.__context__, OSError):
-        return LinkDown(reason(error.__context__))
-    why = _HINTS.get(error.errno or 0) or (reason(error) if error.errno else str(error))
-    if "Could not configure" in why:
-        why = "it is not a serial port"
-    return InputError(f"cannot open {url}: {why}")

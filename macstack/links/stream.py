@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import socket
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import cast
 
 from macstack.errors import InputError
+from macstack.links import proactor
 from macstack.links.link import DEFAULT_BAUD, Link, LinkDown, Receiver, SerialOptions, airtime
 from macstack.links.trickle import Trickle
 from macstack.text import reason
@@ -47,7 +49,7 @@ class StreamLink(Link, asyncio.Protocol):
     def close(self) -> None:
         if self.is_open:
             self.is_open = False
-            self.transport.abort()
+            proactor.close(self.transport)
 
     def backlog(self) -> int:
         return self.transport.get_write_buffer_size()
@@ -72,6 +74,8 @@ class StreamLink(Link, asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.is_open = False
+        if sys.platform == "win32":
+            proactor.hide_resets()
         if isinstance(exc, ConnectionError):
             self._read_last_bytes()
         self.receiver.link_closed()

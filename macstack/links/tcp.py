@@ -4,7 +4,7 @@ import asyncio
 import ipaddress
 import socket
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from urllib.parse import urlsplit
 
 from macstack.errors import InputError
@@ -12,8 +12,9 @@ from macstack.links.link import Link, Receiver, SerialOptions
 from macstack.links.stream import LISTEN_BACKLOG, StreamLink, connecting_to, warn_of_serial_options
 from macstack.text import reason
 
-# Three probes, three seconds apart, after three seconds of silence.
-_KEEP_ALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
+# Three probes, three seconds apart, after three seconds of silence. macOS has its own name for
+# the first option.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPALIVE": 3, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 3}
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
@@ -76,4 +77,5 @@ def _keep_alive(sock: socket.socket) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in _KEEP_ALIVE.items():
         if hasattr(socket, option):
-            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+            with suppress(OSError):  # An old Windows, or Wine, knows the name but not the option.
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)

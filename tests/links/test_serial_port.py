@@ -158,6 +158,10 @@ class Adapter:
     def flush(self):
         self.sleep(self.flush_time)
 
+    @property
+    def out_waiting(self):
+        return 48 if self.now < self.flush_time else 0
+
 
 @pytest.mark.parametrize(
     ("platform", "write_time", "flush_time", "release"),
@@ -167,6 +171,7 @@ class Adapter:
         pytest.param("linux", 0, 0.13, 0.13, id="the adapter is slow"),
         pytest.param("linux", 0.5, 0, 0.6, id="the thread is held up"),
         pytest.param("win32", 0.09, 0, 0.1, id="write waits for the bytes"),
+        pytest.param("win32", 0, 0.13, 0.15, id="the driver holds the bytes"),
     ],
 )
 def test_rts_is_held_for_the_airtime(monkeypatch, platform, write_time, flush_time, release):

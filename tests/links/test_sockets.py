@@ -35,3 +35,12 @@ def test_the_last_frame_arrives_though_a_write_has_failed_first(tmp_path, monkey
         mock.call.frames_received([Bye(Reason.DONE)]),
         mock.call.link_closed(),
     ]
+
+
+async def test_a_link_opens_where_keep_alive_cannot_be_tuned(monkeypatch):
+    monkeypatch.setattr(socket, "TCP_KEEPCNT", 999)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"tcp://127.0.0.1:{server.getsockname()[1]}"
+        link = await open_link(url, mock.Mock(), SerialOptions())
+        assert link.is_open
+        link.close()
