@@ -3,6 +3,7 @@
 import codecs
 import os
 import stat
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -21,6 +22,7 @@ _BYTE_ORDER_MARKS = (
 _ZIP_MAGIC = b"PK\3\4"  # .xlsx and .ods
 _OLE_MAGIC = b"\xd0\xcf\x11\xe0"  # .xls
 _DOS_END_OF_FILE = "\x1a"
+_WINDOWS_PIPES = "\\\\.\\pipe\\"
 
 
 def read_text(path: StrPath, limit: int) -> str:
@@ -62,7 +64,7 @@ def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | 
         if name is None:
             continue
         identity = "-" if name == "-" else _identity(Path(name))
-        if identity in taken and name != os.devnull:
+        if identity in taken and str(name).lower() != os.devnull:
             raise InputError(f"cannot write {name}: it is also {taken[identity]} of this command")
         taken[identity] = "another output"
         if name == "-":
@@ -73,8 +75,15 @@ def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[StrPath | 
             raise InputError(f"cannot write {name}: {reason(error)}") from None
 
 
+def is_windows_pipe(path: StrPath) -> bool:
+    """This goes by the name, since even a stat() would take the pipe's one connection."""
+    return sys.platform == "win32" and str(path).lower().startswith(_WINDOWS_PIPES)
+
+
 def _identity(path: Path) -> object:
     """A value that is equal for all names of one file, whether it exists yet or not."""
+    if is_windows_pipe(path):
+        return str(path)
     try:
         status = path.stat()
     except OSError:
@@ -83,7 +92,7 @@ def _identity(path: Path) -> object:
 
 
 def _try_opening(path: Path) -> None:
-    if path.is_fifo():
+    if is_windows_pipe(path) or path.is_fifo():
         return  # Opening it would wait for a reader, and closing it would end that reader.
     existed = path.exists()
     path.open("ab").close()
@@ -98,7 +107,7 @@ def write_whole(path: StrPath, text: str) -> None:
         if _can_be_replaced(target):
             _replace(target, text)
         else:
-            target.write_text(text, encoding="utf-8")
+            target.write_text(text, encoding="utf-8", newline="\n")
     except OSError as error:
         raise MacstackError(f"cannot write {path}: {reason(error)}") from None
 
@@ -113,7 +122,7 @@ def _can_be_replaced(target: Path) -> bool:
 def _replace(target: Path, text: str) -> None:
     scratch = target.with_name(f".{target.name}.{os.getpid()}")
     try:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", newline="\n")
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -53,7 +53,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def private_folders(tmp_path_factory):
-    """Keeps firmware builds and Wireshark's taps out of the user's own folders."""
+    """Keeps firmware builds and the runs' control sockets out of the user's own folders."""
     folder = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share their builds.
         folder = folder.parent

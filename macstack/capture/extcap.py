@@ -3,21 +3,22 @@
 import argparse
 import asyncio
 import os
-import select
 import socket
 import sys
-import threading
 import time
 from contextlib import suppress
-from pathlib import Path
 from typing import BinaryIO
 
+from macstack import control_socket
+from macstack.capture import tap
+from macstack.capture.fifo import open_fifo
 from macstack.capture.listener import Listener
 from macstack.capture.pcapng import LINK_TYPE, PREAMBLE
 from macstack.capture.recorder import Recorder
-from macstack.capture.tap import running_channels
+from macstack.capture.sinks import LiveSink
 from macstack.errors import InputError, MacstackError
 from macstack.links import open_link
+from macstack.links.broken_pipe import reader_has_gone
 from macstack.links.link import DEFAULT_BAUD, Link, LinkDown, SerialOptions
 from macstack.text import printable, reason
 from macstack.wire.codec import Frame
@@ -25,7 +26,7 @@ from macstack.wire.codec import Frame
 _BUS_INTERFACE = "macstack-bus"
 _BUS_OPTIONS = f"""\
 arg {{number=0}}{{call=--port}}{{display=Serial port}}{{type=string}}{{required=true}}\
-{{tooltip=An adapter on the bus, such as /dev/ttyUSB1. Nothing is sent on it}}
+{{tooltip=An adapter on the bus, such as /dev/ttyUSB1 or COM4. Nothing is sent on it}}
 arg {{number=1}}{{call=--baud}}{{display=Baud rate}}{{type=integer}}{{default={DEFAULT_BAUD}}}"""
 
 
@@ -36,10 +37,11 @@ def main() -> int:
             return _capture(args)
         # Nothing is left in a buffer, where it would fail at exit if Wireshark has gone.
         os.write(sys.stdout.fileno(), "".join(f"{line}\n" for line in _answer(args)).encode())
-    except (BrokenPipeError, KeyboardInterrupt):
-        pass  # Wireshark or the user has stopped the capture.
+    except KeyboardInterrupt:
+        pass
     except OSError as error:
-        return _fail(f"cannot write {args.fifo or 'to Wireshark'}: {reason(error)}")
+        if not reader_has_gone(error):  # That only means that Wireshark has stopped the capture.
+            return _fail(f"cannot write {args.fifo or 'to Wireshark'}: {reason(error)}")
     return 0
 
 
@@ -66,7 +68,7 @@ def _answer(args: argparse.Namespace) -> list[str]:
             "macstack": "the newest channel, or the next",
             _BUS_INTERFACE: "listen to a serial bus",
         }
-        for pid in running_channels():
+        for pid in control_socket.running():
             interfaces[f"macstack-{pid}"] = f"channel in process {pid}"
         lines = ["extcap {version=1.0}"]
         for name, text in interfaces.items():
@@ -80,11 +82,10 @@ def _answer(args: argparse.Namespace) -> list[str]:
 
 
 def _capture(args: argparse.Namespace) -> int:
-    with Path(args.fifo).open("wb", 0) as fifo:
-        threading.Thread(target=_exit_with_reader, args=(fifo.fileno(),), daemon=True).start()
+    with open_fifo(args.fifo) as fifo:
         try:
             if args.extcap_interface == _BUS_INTERFACE:
-                asyncio.run(_listen(args.port, args.baud, args.fifo))
+                asyncio.run(_listen(args.port, args.baud, fifo))
             else:
                 pid = args.extcap_interface.partition("-")[2]
                 _copy_channel(pid, fifo)
@@ -97,31 +98,18 @@ def _capture(args: argparse.Namespace) -> int:
 def _copy_channel(pid: str, fifo: BinaryIO) -> None:
     # Wireshark waits for the preamble, and the channel may be long in coming.
     fifo.write(PREAMBLE)
-    # A channel that ends before it has accepted the connection resets it.
-    with _connect(pid) as tap, suppress(ConnectionResetError):
-        tap.recv(len(PREAMBLE), socket.MSG_WAITALL)
-        while data := tap.recv(1 << 16):
+    with _connect(pid) as run, suppress(ConnectionResetError):  # as when the channel is killed
+        control_socket.receive_exactly(run, len(PREAMBLE))
+        while data := run.recv(1 << 16):
             fifo.write(data)
-
-
-def _exit_with_reader(fifo: int) -> None:
-    """On a quiet channel no write would ever fail to tell that Wireshark has stopped."""
-    poll = select.poll()
-    poll.register(fifo, 0)
-    [(_, events)] = poll.poll()
-    if events & (select.POLLERR | select.POLLHUP):
-        os._exit(0)
 
 
 def _connect(pid: str) -> socket.socket:
     """Connect to the channel in this process. Without a pid, to the newest or the next."""
     while True:
-        for found, path in reversed(running_channels().items()):
-            if pid in ("", str(found)):
-                tap = socket.socket(socket.AF_UNIX)
-                if tap.connect_ex(str(path)) == 0:
-                    return tap
-                tap.close()
+        for found in control_socket.running():
+            if pid in ("", str(found)) and (run := control_socket.connect(found, tap.REQUEST)):
+                return run
         if pid:
             raise MacstackError(f"the channel in process {pid} has ended")
         time.sleep(0.05)
@@ -143,9 +131,9 @@ class _BusReceiver:
         self.unplugged.set()
 
 
-async def _listen(port: str, baud: int, fifo: str) -> None:
+async def _listen(port: str, baud: int, fifo: BinaryIO) -> None:
     recorder = Recorder()
-    recorder.open(fifo)
+    recorder.add(LiveSink(lambda: os.fdopen(os.dup(fifo.fileno()), "wb", 0)))
     listener = Listener(recorder)
     try:
         if not port:

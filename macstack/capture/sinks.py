@@ -12,6 +12,7 @@ from queue import SimpleQueue
 from typing import BinaryIO
 
 from macstack.errors import InputError
+from macstack.files import is_windows_pipe
 from macstack.text import reason
 
 LIVE_BACKLOG = 8 << 20  # bytes that wait for a live reader; about 50,000 slots
@@ -55,6 +56,8 @@ def open_sink(path: str | os.PathLike[str]) -> Sink:
 
 
 def _is_pipe_or_socket(path: str | os.PathLike[str]) -> bool:
+    if is_windows_pipe(path):
+        return True
     if path == "-":
         mode = os.fstat(1).st_mode
     elif Path(path).exists():

@@ -6,23 +6,45 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from macstack.errors import InputError, MacstackError
+from macstack.install_hints import missing
 from macstack.text import reason
 
 DISSECTOR = Path(__file__).with_name("macstack.lua")
 _MARK = "Installed by macstack"
-_MACOS_FOLDER = "/Applications/Wireshark.app/Contents/MacOS"
+_MACOS_FOLDER = "Applications/Wireshark.app/Contents/MacOS"
+_WINDOWS_APP_PATH = r"Software\Microsoft\Windows\CurrentVersion\App Paths\Wireshark.exe"
+_EXTCAP = "-P -m macstack.capture.extcap"
 _FOLDER_LINE = re.compile(r"^(.+?):\s*\t(.+)$", re.MULTILINE)  # a name, a colon, a tab, a path
+
+
+def _find_tshark() -> str:
+    """On Windows and macOS, Wireshark's installer leaves it off the PATH."""
+    for folder in [None, *_installation_folders()]:
+        if tshark := shutil.which("tshark", path=folder):
+            return tshark
+    raise MacstackError(missing("tshark"))
+
+
+def _installation_folders() -> list[str]:
+    if sys.platform != "win32":
+        return [f"/{_MACOS_FOLDER}", str(Path.home() / _MACOS_FOLDER)]
+    import winreg
+
+    folders = [os.path.expandvars(r"%ProgramFiles%\Wireshark")]
+    with suppress(OSError):  # The installer notes where the user has put it.
+        program = winreg.QueryValue(winreg.HKEY_LOCAL_MACHINE, _WINDOWS_APP_PATH)
+        folders.insert(0, str(Path(program).parent))
+    return folders
 
 
 def _folders() -> tuple[Path, Path]:
     """Wireshark's folders for Lua plugins and for extcap programs."""
-    tshark = shutil.which("tshark") or shutil.which("tshark", path=_MACOS_FOLDER)
-    if not tshark:
-        raise MacstackError("tshark is missing; install it with: sudo apt-get install tshark")
-    listing = subprocess.run([tshark, "-G", "folders"], capture_output=True, text=True).stdout
+    argv = [_find_tshark(), "-G", "folders"]
+    listing = subprocess.run(argv, capture_output=True, encoding="utf-8", errors="replace").stdout
     found = {name.lower(): path for name, path in _FOLDER_LINE.findall(listing)}
     if "personal lua plugins" not in found:
         raise MacstackError("this Wireshark was built without Lua, so it cannot load the dissector")
@@ -35,10 +57,21 @@ def _files() -> dict[Path, str]:
     """The text of each file to install."""
     lua, extcap = _folders()
     files = {lua / DISSECTOR.name: f"-- {_MARK}\n{DISSECTOR.read_text(encoding='utf-8')}"}
-    if os.name == "posix":
-        command = f'{shlex.quote(sys.executable)} -P -m macstack.capture.extcap "$@"'
-        files[extcap / "macstack"] = f"#!/bin/sh\n# {_MARK}\nexec {command}\n"
+    if sys.platform == "win32":
+        files[extcap / "macstack.bat"] = _batch_file()
+    else:
+        files[extcap / "macstack"] = _shell_script()
     return files
+
+
+def _shell_script() -> str:
+    return f'#!/bin/sh\n# {_MARK}\nexec {shlex.quote(sys.executable)} {_EXTCAP} "$@"\n'
+
+
+def _batch_file() -> str:
+    """Code page 65001 is UTF-8, for a path with a user's name in it."""
+    python = sys.executable.replace("%", "%%")
+    return f'@echo off\nrem {_MARK}\nchcp 65001 >nul\n"{python}" {_EXTCAP} %*\n'
 
 
 def _is_ours(path: Path) -> bool:

@@ -3,12 +3,15 @@
 import argparse
 import asyncio
 import logging
+import socket
 import sys
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
-from macstack.capture.tap import offer_tap
+from macstack import control_socket
+from macstack.capture.tap import tap
 from macstack.cli import options
 from macstack.cli.progress import show_progress
 from macstack.cli.summary import summary
@@ -182,7 +185,7 @@ async def _play_and_show(
     has_more_to_write = bool(emulation.slots) and writes_a_file
     applying = asyncio.create_task(_apply(application, emulation))
     try:
-        with offer_tap(emulation.recorder):
+        async with control_socket.serve(partial(_answer, emulation)):
             report = await emulation.play(
                 args.trace, args.capture, args.packets, stop_with_reader=not has_more_to_write
             )
@@ -200,6 +203,10 @@ async def _play_and_show(
     if error:
         raise error
     return report
+
+
+async def _answer(emulation: Emulation, request: bytes, client: socket.socket) -> None:
+    tap(emulation.recorder, client)
 
 
 async def _apply(application: Application | None, emulation: Emulation) -> None:

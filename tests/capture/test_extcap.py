@@ -1,15 +1,17 @@
 """The ways in which a live capture ends."""
 
+import asyncio
 import os
-import select
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import tty
 
 import pytest
 
+from macstack import control_socket
 from macstack.capture.pcapng import PREAMBLE
 from macstack.capture.reader import Capture
 from macstack.wire import frames as wire
@@ -24,12 +26,16 @@ def capture(cli, interface, *flags, fifo="out", **options):
     return cli.spawn(argv, **options)
 
 
-def test_a_channel_ends_before_it_accepts(cli, tmp_path):
-    taps = tmp_path / f"macstack-taps-{os.getuid()}"
-    taps.mkdir(0o700)
-    with socket.create_server(str(taps / str(os.getpid())), family=socket.AF_UNIX) as tap:
-        extcap = capture(cli, "macstack", env=os.environ | {"XDG_RUNTIME_DIR": str(tmp_path)})
-        assert select.select([tap], [], [], 20)[0]
+async def test_a_channel_ends_before_its_first_record(cli, tmp_path):
+    was_asked = asyncio.Event()
+
+    async def hang_up(request, client):
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        was_asked.set()
+
+    async with control_socket.serve(hang_up):
+        extcap = capture(cli, f"macstack-{os.getpid()}")
+        await was_asked.wait()
     extcap.finish()
     assert (tmp_path / "out").read_bytes() == PREAMBLE
 
