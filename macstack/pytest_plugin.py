@@ -12,6 +12,7 @@ import re
 import shutil
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,9 +23,11 @@ if TYPE_CHECKING:
 
     from macstack.firmware.device import Device
     from macstack.testing.bench import Bench
+    from macstack.testing.python_device import PythonDevice
 
-_SIMULATED = ("host", "qemu", "uno")
+_SIMULATED = (None, "host", "qemu", "uno", "python")  # None is the default device.
 _MAX_NAME_LENGTH = 200  # Most file systems allow 255 bytes.
+_STAND_IN = ("macstack_device", "python")  # marks a test whose default device was no firmware
 
 # The bench and the capture file of each test that is running.
 _captures: dict[pytest.Item, tuple[Bench, Path]] = {}
@@ -32,7 +35,10 @@ _captures: dict[pytest.Item, tuple[Bench, Path]] = {}
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("macstack").addoption
-    add("--macstack-device", default="host", help="host (default), qemu, uno, or a board's port")
+    add(
+        "--macstack-device",
+        help="host, qemu, uno, python, or a board's port (default: host where it can be built)",
+    )
     add("--macstack-id", type=int, default=2, help="the device's node id (default 2)")
     add("--macstack-baud", type=int, default=115_200, help="a board's baud rate (default 115200)")
     add("--macstack-sources", help="build the firmware from this changed copy of its sources")
@@ -93,28 +99,56 @@ def _macstack_boards(
 @pytest.fixture
 def macstack_device(
     request: pytest.FixtureRequest, _macstack_boards: None
-) -> Iterator[Device | None]:
+) -> Iterator[Device | PythonDevice | None]:
     """The freshly booted firmware, with `reset()`; None where the device is a board."""
     from macstack.errors import InputError
-    from macstack.firmware.device import Device
-    from macstack.firmware.toolchain import SOURCES, build
 
-    target = request.config.getoption("macstack_device")
-    sources = request.config.getoption("macstack_sources") or SOURCES
+    target = request.config.getoption("macstack_device") or _default_device(request)
     if target not in _SIMULATED:
         yield None
         return
     try:
-        device = Device(build(target, sources=sources))
+        device = _boot(target, request.config)
     except InputError as error:
-        pytest.fail(str(error), pytrace=False)
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
     with device:
         yield device
 
 
+def _default_device(request: pytest.FixtureRequest) -> str:
+    from macstack.firmware.tools import has_tool
+    from macstack.links.pty import has_ptys
+
+    if request.config.getoption("macstack_sources") or (has_ptys() and has_tool("cc")):
+        return "host"
+    request.node.user_properties.append(_STAND_IN)
+    return "python"
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    """Nobody may believe that the C firmware has passed tests that it did not run."""
+    reports = chain.from_iterable(terminalreporter.stats.values())
+    if any(_STAND_IN in getattr(report, "user_properties", ()) for report in reports):
+        terminalreporter.write_line(
+            "macstack: the C firmware cannot be built or booted here, so a Python node stood in"
+            " for it; name a board with --macstack-device=PORT"
+        )
+
+
+def _boot(target: str, config: pytest.Config) -> Device | PythonDevice:
+    from macstack.firmware.device import Device, require_simulators
+    from macstack.firmware.toolchain import SOURCES, build
+    from macstack.testing.python_device import PythonDevice
+
+    if target == "python":
+        return PythonDevice(config.getoption("macstack_id"))
+    require_simulators()
+    return Device(build(target, sources=config.getoption("macstack_sources") or SOURCES))
+
+
 @pytest.fixture
 def macstack_bench(
-    request: pytest.FixtureRequest, macstack_device: Device | None, tmp_path: Path
+    request: pytest.FixtureRequest, macstack_device: Device | PythonDevice | None, tmp_path: Path
 ) -> Iterator[Bench]:
     """A Bench of four nodes with no traffic, in which the device is node 2."""
     from macstack.scenario.settings import Scenario

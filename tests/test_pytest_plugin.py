@@ -20,6 +20,15 @@ def test_wrong(macstack_bench):
     assert False
 """
 
+RESETTING = """
+def test_reset(macstack_bench, macstack_device):
+    macstack_bench.offer(node=2, packets=50)
+    macstack_bench.step(9)
+    macstack_device.reset()
+    macstack_bench.step(90)
+    assert macstack_bench.report().nodes[1].drops["reboot"] > 40
+"""
+
 # Each test keeps the board until the other worker is about to want it, and a little longer.
 SHARING = """
 import os
@@ -70,7 +79,20 @@ def board():
 
 
 def test_the_default_device(tmp_path):
-    assert "warning" not in check_example(tmp_path).lower()
+    output = check_example(tmp_path)
+    assert "warning" not in output.lower() and "stood in" not in output
+
+
+def test_without_a_compiler_a_python_node_stands_in(tmp_path):
+    assert "a Python node stood in" in check_example(tmp_path, PATH=str(tmp_path))
+    asked_for = run_pytest(tmp_path, "--macstack-device=host", PATH=str(tmp_path))
+    assert "2 errors" in asked_for and "cc is missing; install" in asked_for
+
+
+@pytest.mark.parametrize("device", ["host", "python"])
+def test_a_device_can_be_reset(tmp_path, device):
+    (tmp_path / "test_mine.py").write_text(RESETTING)
+    assert "1 passed" in run_pytest(tmp_path, f"--macstack-device={device}")
 
 
 @pytest.mark.needs("arm-none-eabi-gcc", "qemu-system-arm")
