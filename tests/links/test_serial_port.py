@@ -8,6 +8,7 @@ import socket
 import sys
 import termios
 import threading
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -275,6 +276,21 @@ async def test_an_unplugged_port_closes_the_link(pty, rts_levels, warnings, rts)
     pty.close()
     await until(heard.lost.is_set)
     assert not has_second_reader(link) and not warnings
+
+
+async def test_a_port_that_is_slow_to_close_can_be_opened_again(pty, monkeypatch):
+    close = serial.Serial.close
+
+    def close_slowly(port):
+        if port.is_open:
+            time.sleep(0.4)
+        close(port)
+
+    monkeypatch.setattr(serial.Serial, "close", close_slowly)
+    for _ in range(2):
+        link, _ = await open_port(f"spy://{pty.path}?file={os.devnull}")
+        assert link.is_open
+        link.close()
 
 
 async def test_a_port_without_rts_says_so():
