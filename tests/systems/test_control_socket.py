@@ -47,7 +47,7 @@ async def test_only_who_can_read_the_file_gets_in(folder):
     async with control_socket.serve(echo):
         assert control_socket.running() == [os.getpid()]
         assert await asyncio.to_thread(ask, b"hello") == b"hello"
-        assert folder.stat().st_mode & 0o077 == 0
+        assert (folder.stat().st_mode & 0o777) == 0o700
         entry = json.loads((folder / f"{os.getpid()}.json").read_text())
         assert isinstance(entry["address"], str) or entry["address"][0] == "127.0.0.1"
         too_long = entry["client"].encode() + bytes(control_socket.MAX_REQUEST + 1) + b"\n"

@@ -1,18 +1,13 @@
-"""Makes Wine's COM ports behave as those of Windows. tools/wine installs it there."""
+"""Makes Wine 8 behave as Windows does. tools/wine installs it there."""
 
+import _winapi
 import ctypes
-
-from serial import win32
+from importlib.util import find_spec
 
 ACCESS_DENIED = 5
 TIMEOUT = 1460
 
 open_ports = {}  # their names, by handle
-wine_create, wine_close, wine_result = (
-    win32.CreateFile,
-    win32.CloseHandle,
-    win32.GetOverlappedResult,
-)
 
 
 def create_file(name, *args):
@@ -36,6 +31,11 @@ def get_overlapped_result(*args):
     return wine_result(*args) or win32.GetLastError() == TIMEOUT
 
 
-win32.CreateFile = create_file
-win32.CloseHandle = close_handle
-win32.GetOverlappedResult = get_overlapped_result
+vars(_winapi).pop("CopyFile2", None)  # Wine lacks it, and shutil can do without.
+
+if find_spec("serial"):  # It is missing while macstack is being installed.
+    from serial import win32
+
+    wine_create, win32.CreateFile = win32.CreateFile, create_file
+    wine_close, win32.CloseHandle = win32.CloseHandle, close_handle
+    wine_result, win32.GetOverlappedResult = win32.GetOverlappedResult, get_overlapped_result
