@@ -18,6 +18,8 @@ class Account:
         self.first_serial = 0  # of the oldest of them
         self.arrived = 0
         self.delays: defaultdict[int, int] = defaultdict(int)  # how many packets had each delay
+        self.timed = 0  # those packets, and the sum of their delays
+        self.total_delay = 0
         self.untimed = 0  # delivered packets whose delay only their sender knows
         self.drops: Counter[str] = Counter()  # by reason
         # It is told each drop's arrival slot, or None for an application's packet, and reason.
@@ -36,13 +38,10 @@ class Account:
     def delivered(self) -> int:
         return self.timed + self.untimed
 
-    @property
-    def timed(self) -> int:
-        return sum(self.delays.values())
-
-    @property
-    def total_delay(self) -> int:
-        return sum(delay * packets for delay, packets in self.delays.items())
+    def _note_delay(self, delay: int) -> None:
+        self.delays[delay] += 1
+        self.timed += 1
+        self.total_delay += delay
 
     # Test packets.
 
@@ -57,7 +56,7 @@ class Account:
 
     def depart(self, slot: int) -> None:
         """The oldest got through."""
-        self.delays[slot - self.queue.popleft()] += 1
+        self._note_delay(slot - self.queue.popleft())
         self.first_serial += 1
 
     def depart_serial(self, slot: int, serial: int) -> int | None:
@@ -95,7 +94,7 @@ class Account:
         if delay is None:
             self.untimed += 1
         else:
-            self.delays[delay] += 1
+            self._note_delay(delay)
 
     def drop_own(self, reason: str) -> None:
         self._settle_one()

@@ -41,7 +41,7 @@ class BusChannel(V1Channel):
 
     def open_slot(self) -> list[Frame]:
         """What to send. It is nothing if a fault takes the beacon away."""
-        self.skip_slot()
+        self.begin_slot()
         self._is_listening = True
         if self.injector.now.deaf:
             return []
@@ -51,6 +51,7 @@ class BusChannel(V1Channel):
         return [*self._next_orders(), beacon]
 
     def skip_slot(self) -> None:
+        super().skip_slot()
         self.begin_slot()
 
     def stop_listening(self) -> wire.Beacon:

@@ -43,6 +43,7 @@ class Channel(ABC):
         self.watchers: list[Watcher] = []
         self.waiting: set[int] = set()  # the nodes that owe an answer in the open slot
         self.is_slot_open = False
+        self.skipped_slot: int | None = None  # the latest that was over before it could begin
         self.late: Counter[int] = Counter()  # each node's Data that missed its slot
         self.damaged: Counter[int] = Counter()  # its frames that could not be read
         self.collided: Counter[int] = Counter()  # its transmissions that collided or were `e`
@@ -54,6 +55,11 @@ class Channel(ABC):
     def slot(self) -> int:
         """The open slot, or else the next, counted from the start of the run."""
         return self.hub.slot
+
+    @property
+    def next_slot(self) -> int:
+        """The first that has not been opened."""
+        return self.slot + 1 if self.is_slot_open else self.slot
 
     @abstractmethod
     def has_application_traffic(self) -> bool: ...
@@ -105,6 +111,8 @@ class Channel(ABC):
 
     def begin_slot(self) -> Sequence[int]:
         """Returns the nodes that a fault has switched off or on."""
+        if self.hub.slot == 0:
+            self._take_arrivals(-1)  # what was offered before the run
         self.is_slot_open = True
         switched = self.injector.open_slot(self.hub.slot)
         for node in switched:
@@ -122,8 +130,11 @@ class Channel(ABC):
 
     def finish_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
         """Let the slot's test packets arrive, and tell the watchers."""
+        self._take_arrivals(slot)
+        for watcher in self.watchers:
+            watcher.on_slot(slot, feedback, sender)
+
+    def _take_arrivals(self, slot: int) -> None:
         for node in self.traffic.take_arrivals(slot):
             if node not in self.roster.applications:
                 self.offer(node, slot)
-        for watcher in self.watchers:
-            watcher.on_slot(slot, feedback, sender)

@@ -31,6 +31,18 @@ class Fault:
     slots: int | None = None  # how long it lasts each time; None: a slot, or for good if it leaves
     heard: str | None = None  # the misheard symbol; None: either of the two wrong ones
 
+    def __str__(self) -> str:
+        """As users write it."""
+        values = {
+            "node": self.node,
+            "slot": self.slot,
+            "rate": self.rate,
+            "slots": self.slots,
+            "as": self.heard,
+        }
+        pairs = [f"{key}={value}" for key, value in values.items() if value is not None]
+        return f"{self.kind}:{','.join(pairs)}"
+
 
 def split_faults(text: str) -> list[str]:
     """The single faults in `a+b`. There are none in `none`."""
@@ -52,7 +64,7 @@ def _parse(text: str, now: int | None) -> Fault:
     kind = kind.strip()
     if kind not in KINDS:
         raise ValueError(unknown("kind", kind, KINDS))
-    given = _read_pairs(pairs, KINDS[kind])
+    given = read_pairs(pairs, KINDS[kind])
     if now is not None:
         given.setdefault("slot", str(now))
     if "slot" not in given and "rate" not in given:
@@ -62,7 +74,7 @@ def _parse(text: str, now: int | None) -> Fault:
         raise ValueError("as must be 0, 1 or e")
     if given.get("node") == "all":
         del given["node"]
-    numbers = {key: _whole(key, given[key]) for key in _LEAST if key in given}
+    numbers = {key: whole(key, given[key], _LEAST[key]) for key in _LEAST if key in given}
     return Fault(
         kind,
         node=numbers.get("node"),
@@ -73,7 +85,8 @@ def _parse(text: str, now: int | None) -> Fault:
     )
 
 
-def _read_pairs(text: str, keys: tuple[str, ...]) -> dict[str, str]:
+def read_pairs(text: str, keys: tuple[str, ...]) -> dict[str, str]:
+    """The values in `key=value,...`. Raises ValueError."""
     given: dict[str, str] = {}
     for pair in filter(str.strip, text.split(",")):
         key, _, value = pair.partition("=")
@@ -86,9 +99,9 @@ def _read_pairs(text: str, keys: tuple[str, ...]) -> dict[str, str]:
     return given
 
 
-def _whole(key: str, value: str) -> int:
-    if not value.isdecimal() or int(value) < _LEAST[key]:
-        raise ValueError(f"{key} must be a whole number from {_LEAST[key]}, not {value!r}")
+def whole(key: str, value: str, least: int) -> int:
+    if not value.isdecimal() or int(value) < least:
+        raise ValueError(f"{key} must be a whole number from {least}, not {value!r}")
     return int(value)
 
 

@@ -95,6 +95,7 @@ class LinkChannel(V1Channel):
         return requests
 
     def skip_slot(self) -> None:
+        super().skip_slot()
         self._begin_slot_and_wake()
         self.wakes.open_slot(self.hub.slot, unreachable=self.network.ids)
 

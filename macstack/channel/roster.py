@@ -23,6 +23,7 @@ class Roster:
         self.lost: set[int] = set()  # their link ended without a Bye
         self.applications: set[int] = set()  # they bring their own traffic
         self.answering: set[int] = set()  # they have answered a beacon in this session
+        self.changes = 0  # how often a node has come, gone or restarted
 
     def is_new_session(self, node: int, hello: Hello) -> bool:
         """A node that has forgotten its session has rebooted.
@@ -39,6 +40,7 @@ class Roster:
     def start_session(self, node: int) -> None:
         self.members[node].session = secrets.randbits(32) or 1
         self.answering.discard(node)
+        self.changes += 1
 
     def note_hello(self, node: int, hello: Hello) -> None:
         self.members[node].hello = hello
@@ -57,10 +59,13 @@ class Roster:
         self.members[status.src].status = status
 
     def connect(self, node: int) -> None:
+        if node not in self.linked:
+            self.changes += 1
         self.linked.add(node)
         self.lost.discard(node)
 
     def disconnect(self, node: int, lost: bool) -> None:
+        self.changes += 1
         self.linked.discard(node)
         if lost:
             self.lost.add(node)

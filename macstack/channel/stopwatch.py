@@ -1,9 +1,7 @@
 """The delays of test packets in time, for slots that have no fixed length. It is told the time."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
-
-from macstack.channel.account import Account
+from collections.abc import Iterable
 
 
 class Stopwatch:
@@ -15,12 +13,12 @@ class Stopwatch:
             node: deque() for node in self.delays
         }
 
-    def note_arrivals(self, accounts: Mapping[int, Account], slot: int, now: float) -> None:
-        """At the end of each slot."""
-        for node, account in accounts.items():
-            if account.queue and account.queue[-1] == slot:
-                self._forget_before(node, account.queue[0])
-                self._arrivals[node].append((slot, now))
+    def note_arrival(self, node: int, queue: deque[int], now: float) -> None:
+        """`queue` has the arrival slots of the node's packets, with that of the new one."""
+        arrivals = self._arrivals[node]
+        if queue and (not arrivals or arrivals[-1][0] != queue[-1]):
+            self._forget_before(node, queue[0])
+            arrivals.append((queue[-1], now))
 
     def note_departure(self, node: int, arrival: int, now: float) -> None:
         self._forget_before(node, arrival)

@@ -21,7 +21,9 @@ class Traffic:
         self.waits = Waits(network.ids)
         # It is told each delivered packet, and the slots of its arrival and its departure.
         self.on_departure: Callable[[Data | v2.Data, int | None, int], None] | None = None
+        self.has_own_packets = False  # whether an application has had one delivered
         self._network = network
+        self._added: list[int] = []  # the nodes of packets that arrive beside the scenario's
         self._arrivals = arrivals
         self._next_slot, self._next_node = next(arrivals, NO_ARRIVAL)
         # The end of each node's latest Offer. A node is missing here if that may have been lost.
@@ -29,11 +31,16 @@ class Traffic:
 
     @property
     def has_ended(self) -> bool:
-        return self._next_slot == NEVER
+        return self._next_slot == NEVER and not self._added
+
+    def add_arrivals(self, node: int, packets: int) -> None:
+        """They come with the next arrivals."""
+        self._added += [node] * packets
 
     def take_arrivals(self, slot: int) -> list[int]:
         """The node of each packet that arrives in this slot."""
-        nodes = []
+        nodes = self._added
+        self._added = []
         while self._next_slot <= slot:
             nodes.append(self._next_node)
             self._next_slot, self._next_node = next(self._arrivals, NO_ARRIVAL)
@@ -50,6 +57,7 @@ class Traffic:
         elif isinstance(data, Data):
             delay = data.age
             account.depart_own(delay)
+            self.has_own_packets = True
             arrival = None if delay == MAX_AGE else slot - delay
         else:  # version 2 does not tell how long a packet has waited
             delay = 0

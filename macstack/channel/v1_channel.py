@@ -25,9 +25,9 @@ class V1Channel(Channel):
         self._receiver = Receiver(network)
         self.sent: dict[int, Frame] = {}  # in the open slot, by node
 
-    @abstractmethod
     def skip_slot(self) -> None:
         """Open a slot that is over already, so that no beacon goes out."""
+        self.skipped_slot = self.slot
 
     @abstractmethod
     def close_slot(self) -> None: ...

@@ -64,6 +64,7 @@ class V2Channel(Channel):
         self.stopwatch = Stopwatch(network.ids)
         self.with_application: set[int] = set()  # the nodes that have sent other than test packets
         self.with_agent: set[int] = set()  # those that have sent a test packet or a Status
+        self._now = 0.0  # in seconds, as of the latest opening or closing of a slot
         self._held: list[Frame] = []  # the open slot's frames, until their fate is known
         self._attempts: dict[tuple[int, int], _Attempt] = {}  # by sender and destination
         self._confirmed: Counter[int] = Counter()  # by destination
@@ -73,8 +74,13 @@ class V2Channel(Channel):
 
     # Opening a slot.
 
-    def open_slot(self) -> list[Frame]:
+    def offer(self, node: int, slot: int) -> None:
+        super().offer(node, slot)
+        self.stopwatch.note_arrival(node, self.traffic.accounts[node].queue, self._now)
+
+    def open_slot(self, now: float) -> list[Frame]:
         """What to send. It is nothing if a fault takes the beacon away."""
+        self._now = now
         self.begin_slot()
         if self.injector.now.deaf:
             return []
@@ -144,7 +150,7 @@ class V2Channel(Channel):
     # Closing a slot.
 
     def close_slot(self, now: float) -> Outcome:
-        """`now` is the time in seconds, for the delays."""
+        self._now = now
         hub = self.hub
         slot = self.slot
         senders = [hub.packet.src] if hub.packet else []
@@ -156,9 +162,8 @@ class V2Channel(Channel):
         outcome = hub.close_slot()
         self.is_slot_open = False
         if outcome.packet:
-            self._book(outcome.packet, outcome.receipt, slot, now)
+            self._book(outcome.packet, outcome.receipt, slot)
         self.finish_slot(slot, outcome.feedback, outcome.packet.src if outcome.packet else 0)
-        self.stopwatch.note_arrivals(self.traffic.accounts, slot, now)
         return outcome
 
     def _show_held(self) -> None:
@@ -185,7 +190,7 @@ class V2Channel(Channel):
         attempt = self._attempts.get((packet.src, packet.dst))
         return bool(attempt and _id_of(attempt.packet) == _id_of(packet))
 
-    def _book(self, packet: Data, receipt: int, slot: int, now: float) -> None:
+    def _book(self, packet: Data, receipt: int, slot: int) -> None:
         pair = (packet.src, packet.dst)
         self.injector.note_boot(packet.src, packet.boot)
         self._last_contact[packet.src] = slot
@@ -203,7 +208,7 @@ class V2Channel(Channel):
             attempt.is_settled = True
             self._confirmed[packet.dst] += 1
             if (arrival := self.traffic.depart(packet, slot)) is not None:
-                self.stopwatch.note_departure(packet.src, arrival, now)
+                self.stopwatch.note_departure(packet.src, arrival, self._now)
         elif attempt.is_hopeless and is_test(packet):
             self._drop(attempt)
             self.traffic.repeat_offer(packet.src)

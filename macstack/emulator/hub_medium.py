@@ -42,7 +42,7 @@ class HubMedium(Medium):
             if not self.port.line.link.is_open:
                 await self._wait_for_port(None if until == NEVER else self._timeout)
             await driver.prepare_slot()
-            await driver.exchange(self.channel.open_slot())
+            await driver.exchange(self.channel.open_slot(self._now()))
             driver.end_slot(self.channel.close_slot(self._now()))
 
     async def _wait_for_port(self, timeout: float | None) -> None:

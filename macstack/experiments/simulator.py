@@ -65,7 +65,7 @@ def _choose_engine(scenario: Scenario) -> Engine:
     protocol = find_protocol(scenario.protocol)
     built_in = protocol in BUILT_IN.values()
     kinds = {fault.kind for fault in faults_of(scenario)}
-    if scenario.first_slot or kinds - _FAULTS_WITHOUT_FRAMES:
+    if scenario.first_slot or scenario.offers or kinds - _FAULTS_WITHOUT_FRAMES:
         return _whole_nodes
     if built_in and issubclass(protocol, Schedule) and not kinds:
         return _shared_schedule

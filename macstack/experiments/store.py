@@ -151,6 +151,8 @@ def _fingerprint(base: Scenario) -> dict[str, object]:
     }
     if network_of(base).hides_collisions:  # Without the key, older folders still match.
         fingerprint["collisions"] = base.collisions
+    if base.offers:
+        fingerprint["offers"] = list(base.offers)
     return fingerprint
 
 

@@ -4,7 +4,7 @@ from macstack.firmware import toolchain, uno
 from macstack.links.link import DEFAULT_BAUD
 from macstack.registry import find_protocol
 from macstack.runtime import limits
-from macstack.scenario import bus, hub_link, radio
+from macstack.scenario import bus, hub_link, offers, radio
 from macstack.scenario.arrivals import MAX_SLOT
 from macstack.scenario.derived import (
     faults_of,
@@ -60,6 +60,7 @@ def check(settings: Settings) -> None:
     _check_protocol(settings)
     _check_traffic(settings)
     _check_faults(settings)
+    _check_offers(settings)
     _check_device_ids(settings)
     _check_firmware(settings)
     _check_uart(settings)
@@ -119,6 +120,18 @@ def _check_faults(settings: Settings) -> None:
         if fault.node and fault.node > settings.nodes:
             raise SettingError("faults", f"fault {text!r}: {_no_such_node(settings, fault.node)}")
         bus.check_fault(settings, text, fault)
+
+
+def _check_offers(settings: Settings) -> None:
+    if len(settings.offers) > offers.MAX_OFFERS:
+        raise SettingError("offers", f"offers must be a list of at most {offers.MAX_OFFERS:,}")
+    with blaming_setting("offers"):
+        batches = offers.batches_of(settings)
+    if sum(batch.packets for batch in batches) > offers.MAX_PACKETS:
+        raise SettingError("offers", f"offers can have at most {offers.MAX_PACKETS:,} packets")
+    for batch in batches:
+        if batch.node > settings.nodes:
+            raise SettingError("offers", f"offer '{batch}': {_no_such_node(settings, batch.node)}")
 
 
 def _check_device_ids(settings: Settings) -> None:

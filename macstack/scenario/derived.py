@@ -1,13 +1,15 @@
 """What follows from the settings: the traffic, faults, length, slot time and network of a run."""
 
+import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 from macstack.channel.faults import Fault, parse_fault
 from macstack.channel.network import Network
 from macstack.links.link import airtime
-from macstack.scenario import bus, hub_link, radio, traffic
+from macstack.scenario import bus, hub_link, offers, radio, traffic
 from macstack.scenario.fields import DEFAULT_LOAD, Settings, recorded_of
 from macstack.scenario.times import seconds
 from macstack.wire import v2
@@ -43,9 +45,13 @@ def rates_of(settings: Settings) -> Sequence[float]:
 def arrivals_of(settings: Settings) -> Iterator[tuple[int, int]]:
     """The slot and node of each packet, in the order of the slots."""
     recorded = recorded_of(settings)
-    if recorded is not None:
-        return iter(recorded)
-    return traffic.generate(rates_of(settings), settings.seed, settings.burst)
+    if recorded is None:
+        arrivals = traffic.generate(rates_of(settings), settings.seed, settings.burst)
+    else:
+        arrivals = iter(recorded)
+    if settings.offers:
+        return heapq.merge(arrivals, offers.arrivals_of(settings), key=itemgetter(0))
+    return arrivals
 
 
 def traffic_of(settings: Settings) -> dict[str, Any]:

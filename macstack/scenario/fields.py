@@ -77,6 +77,7 @@ class Settings:
     air_rate: int = 9600
     frame_limit: int = 255
     pair_loss: Sequence[str] = ()
+    offers: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         nodes_given = not isinstance(self.nodes, _Default)

@@ -111,4 +111,5 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "air_rate": _whole,
     "frame_limit": _whole,
     "pair_loss": _list_of(_name, 'a list such as ["1-3=0.5"]'),
+    "offers": _list_of(_name, 'a list such as ["node=2,slot=100,packets=5"]'),
 }

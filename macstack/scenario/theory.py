@@ -20,7 +20,7 @@ def delay_bound(
     if scenario.protocol not in PROVEN_PROTOCOLS or overflowed or load >= 1:
         return None
     is_independent = scenario.arrivals is None and scenario.burst in (None, 1)
-    if other_traffic or not is_independent:
+    if other_traffic or scenario.offers or not is_independent:
         return None
     return round(2 * scenario.nodes / (1 - load), 6)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
 import msgspec
+import tomli_w
 
 from macstack.errors import InputError
 from macstack.files import StrPath, read_text
@@ -64,6 +65,21 @@ def build(cls: type[ScenarioT], path: StrPath | None, overrides: Mapping[str, An
     return ScenarioFile(path).build(cls, overrides)
 
 
+def to_text(settings: Settings) -> str:
+    """A file with the settings that are not at their defaults."""
+    default = Settings()
+    table: dict[str, Any] = {"nodes": settings.nodes, "seed": settings.seed}
+    for key in _TYPES:
+        value = getattr(settings, key)
+        if value != getattr(default, key) and value not in ([], ()):
+            table[key] = value
+    for key in {"attach", "firmware"} & table.keys():
+        table[key] = {str(node): device for node, device in table[key].items()}
+    if settings.arrivals is not None:
+        table["arrivals"] = str(Path(settings.arrivals).absolute())  # it may be saved anywhere
+    return tomli_w.dumps(table)
+
+
 def _parse(text: str, path: Path) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for written_key, value in _load_table(text, path).items():
@@ -113,6 +129,8 @@ def _wrong_type(key: str, error: msgspec.ValidationError) -> str:
         problem += '; write a list such as ["erase:rate=0.05"]'
     elif key == "pair_loss":
         problem += '; write a list such as ["1-3=0.5"]'
+    elif key == "offers":
+        problem += '; write a list such as ["node=2,slot=100,packets=5"]'
     return f"{key}: {problem}"
 
 

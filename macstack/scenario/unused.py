@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from macstack.channel.faults import parse_fault
-from macstack.scenario import bus, hub_link, radio
+from macstack.scenario import bus, hub_link, offers, radio
 from macstack.scenario.derived import has_serial_link, slots_of
 from macstack.scenario.fields import recorded_of
 from macstack.scenario.overtime import runs_until_delivered
@@ -32,9 +32,8 @@ def ignored(name: str, why: str) -> str:
     return f"{name} is ignored: {why}"
 
 
-def in_run(scenario: Scenario) -> list[str]:
-    warnings = _on_launched_links(scenario)
-    return warnings + _never_reached(scenario, scenario.faults, slots_of(scenario))
+def in_run(scenario: Scenario, slots: int | None) -> list[str]:
+    return _on_launched_links(scenario) + _never_reached(scenario, scenario.faults, slots)
 
 
 def in_channel(scenario: Scenario, *, has_serial_port: bool) -> list[str]:
@@ -132,6 +131,9 @@ def _past_the_end(scenario: Scenario, faults: Sequence[str], slots: int) -> list
     for text in dict.fromkeys(faults):
         if parse_fault(text).slot >= slots:
             warnings.append(f"fault {text!r} is past the last slot: {end}")
+    for batch in offers.batches_of(scenario):
+        if batch.slot > slots:
+            warnings.append(f"offer '{batch}' is past the last slot: {end}")
     if recorded := recorded_of(scenario):
         late = len(recorded) - recorded.count_before(slots)
         if late:
