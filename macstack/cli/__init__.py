@@ -15,8 +15,9 @@ from macstack.text import printable, reason, unknown
 COMMANDS = {
     "run": "run a channel and one process a node",
     "channel": "run a channel for nodes that you start yourself",
-    "hub": "be the hub of a real RS-485 line, and a node on it",
+    "hub": "be the hub of a real RS-485 line or of radios, and one of its nodes",
     "node": "run one node: on test traffic, as a pipe, or as a network interface",
+    "ctl": "pause, step, disturb or load a run that is under way",
     "sweep": "compare protocols over a grid of sizes, loads, faults and seeds",
     "paper": "reproduce the paper's figures and check its claims",
     "conform": "check that a device on a serial port behaves as a node should",

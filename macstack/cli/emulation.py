@@ -3,19 +3,20 @@
 import argparse
 import asyncio
 import logging
-import socket
+import os
 import sys
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from macstack import control_socket
-from macstack.capture.tap import tap
 from macstack.cli import options
 from macstack.cli.progress import show_progress
 from macstack.cli.summary import summary
-from macstack.cli.watch import show_live
+from macstack.emulator import remote
+from macstack.emulator.control import Control
 from macstack.emulator.emulation import Emulation
 from macstack.emulator.report import Report
 from macstack.errors import InputError, MacstackError
@@ -64,6 +65,7 @@ def configure(parser: argparse.ArgumentParser, slots: str) -> "argparse._Argumen
         " both, and none a clean channel",
     )
     options.add_collisions(network)
+    add("--paused", action="store_true", help="wait before the first slot, for `ctl` or the page")
     add_traffic(parser, DEFAULT_LOAD)
     add_outputs(parser)
     links = parser.add_argument_group("links")
@@ -107,6 +109,7 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
     )
     options.add_capture(output)
     output.add_argument("--watch", action="store_true", help="show a live view in the terminal")
+    output.add_argument("--web", action="store_true", help="watch and steer the run in a browser")
 
 
 def add_hub_settings(parser: argparse._ActionsContainer) -> None:
@@ -155,10 +158,28 @@ def play(
     application: Application | None = None,
 ) -> Report:
     """The run ends with its `application`, if it has one."""
+    control = Control(emulation)
+    if getattr(args, "paused", False):
+        control.throttle("start --paused").pause()
     # A run can last for hours, so what is wrong with its settings is said at the start.
     for warning in emulation.plan.warnings:
         log.warning("warning: %s", warning)
-    return loops.run(_play_and_show(args, emulation, application), only_sockets=only_sockets)
+    return loops.run(_play_with_page(args, control, application), only_sockets=only_sockets)
+
+
+async def _play_with_page(
+    args: argparse.Namespace, control: Control, application: Application | None
+) -> Report:
+    """The page outlasts the summary, so that a browser cannot delay that."""
+    options.on_signals(control.emulation.stop)
+    async with AsyncExitStack() as stack:
+        url = ""
+        if args.web:
+            from macstack.web.server import serve_page  # aiohttp is slow to load
+
+            url = await stack.enter_async_context(serve_page(control))
+            log.info("watch and steer this run at %s", url)
+        return await _play_and_show(args, control, application, url)
 
 
 def _write_report(args: argparse.Namespace, report: Report, told: Sequence[str]) -> None:
@@ -176,16 +197,16 @@ def _write_report(args: argparse.Namespace, report: Report, told: Sequence[str])
 
 
 async def _play_and_show(
-    args: argparse.Namespace, emulation: Emulation, application: Application | None
+    args: argparse.Namespace, control: Control, application: Application | None, url: str
 ) -> Report:
-    options.on_signals(emulation.stop)
-    show = show_live if args.watch else show_progress
-    view = asyncio.create_task(show(emulation))
+    emulation = control.emulation
+    view = asyncio.create_task(_show(args, control, url))
     writes_a_file = any(output not in (None, "-") for output in _outputs(args))
     has_more_to_write = bool(emulation.slots) and writes_a_file
     applying = asyncio.create_task(_apply(application, emulation))
     try:
-        async with control_socket.serve(partial(_answer, emulation)):
+        async with control_socket.serve(partial(remote.serve_client, control)) as problem:
+            _explain_pause(args, problem)
             report = await emulation.play(
                 args.trace, args.capture, args.packets, stop_with_reader=not has_more_to_write
             )
@@ -205,8 +226,21 @@ async def _play_and_show(
     return report
 
 
-async def _answer(emulation: Emulation, request: bytes, client: socket.socket) -> None:
-    tap(emulation.recorder, client)
+async def _show(args: argparse.Namespace, control: Control, url: str) -> None:
+    if args.watch:
+        from macstack.cli.watch import show_live  # rich is slow to load
+
+        await show_live(control, url)
+    else:
+        await show_progress(control.emulation)
+
+
+def _explain_pause(args: argparse.Namespace, problem_of_socket: str) -> None:
+    if not getattr(args, "paused", False) or args.web:
+        return
+    if problem_of_socket:
+        raise MacstackError(f"`macstack ctl` could not resume this run: {problem_of_socket}")
+    log.info("paused in process %d; go on with `macstack ctl step N` or `resume`", os.getpid())
 
 
 async def _apply(application: Application | None, emulation: Emulation) -> None:

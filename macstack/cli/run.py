@@ -15,7 +15,8 @@ NODE_TIME = 300e-6  # seconds of a core for a node that is called in every real-
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = emulation.configure(parser, slots="a few seconds' worth").add_argument
+    default_length = "a few seconds' worth; with --web, until Ctrl-C"
+    add = emulation.configure(parser, default_length).add_argument
     add(
         "--link",
         metavar="|".join(LINKS),
@@ -65,5 +66,6 @@ def main(args: argparse.Namespace) -> int:
         stay_on_one_core()
     has_devices = scenario.firmware or scenario.attach
     only_sockets = scenario.link in ("unix", "tcp") and not has_devices and not scenario.slot_time
-    report = emulation.play(args, whole_run(scenario), only_sockets)
+    is_endless = args.web and not scenario.slots and scenario.arrivals is None
+    report = emulation.play(args, whole_run(scenario, is_endless), only_sockets)
     return 1 if report.failures else 0

@@ -2,27 +2,25 @@
 
 import asyncio
 import math
-import os
 import sys
 from collections import deque
 from contextlib import redirect_stderr
 from io import TextIOBase
-from typing import NamedTuple
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.text import Text
 
 from macstack.channel.channel import Channel
 from macstack.channel.watcher import Watcher
-from macstack.cli.table import table
-from macstack.emulator.emulation import Emulation
+from macstack.cli.status import node_table
+from macstack.emulator.control import Control
+from macstack.emulator.status import NodeStatus, RunStatus
 from macstack.text import printable
-from macstack.wire.feedback import COLLISION, IDLE, Feedback
+from macstack.wire.feedback import COLLISION, Feedback
 
 REDRAW = 0.25  # seconds
-_ENTER = "\x1b[?1049h\x1b[?25l"  # switches to the other screen, and hides the cursor
-_LEAVE = "\x1b[?25h\x1b[?1049l"
-_HOME = "\x1b[H"
-_CLEAR_LINE = "\x1b[2K"
-_CLEAR_BELOW = "\x1b[J"
-_RED_X = "\x1b[1;31mX\x1b[m"
+_LEGEND = "recent slots: the sender, . idle, X collision, _ skipped"
 _STATES = {"up": "+", "away": "~", "left": "-", "lost": "!", "unseen": "?"}
 _CELL_WIDTH = 20
 
@@ -30,29 +28,26 @@ _CELL_WIDTH = 20
 class Strip(Watcher):
     """A sign for each recent slot."""
 
-    def __init__(self) -> None:
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
         self._signs: deque[str] = deque(maxlen=256)
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
-        if sender:
+        if slot == self._channel.skipped_slot:
+            self._signs.append("_")
+        elif sender:
             self._signs.append(str(sender))
         else:
             self._signs.append("X" if feedback is COLLISION else ".")
 
-    def draw(self, nodes: int, width: int) -> str:
+    def draw(self, width: int) -> Text:
+        nodes = self._channel.network.nodes
         size = 1 if nodes < 10 else len(str(nodes)) + 1
         signs = list(self._signs)[-(width // size) :]
-        return "".join(sign.rjust(size) for sign in signs).replace("X", _RED_X)
-
-
-class _NodeFigures(NamedTuple):
-    id: int
-    link: str
-    state: str
-    throughput: float
-    delay: float | None
-    late: int
-    queued: int | None  # None where only the node knows
+        strip = Text("".join(sign.rjust(size) for sign in signs))
+        strip.highlight_regex("X+", "bold red")
+        strip.highlight_regex("_+", "bold yellow")
+        return strip
 
 
 class _Messages(TextIOBase):
@@ -66,70 +61,58 @@ class _Messages(TextIOBase):
         return len(text)
 
 
-async def show_live(emulation: Emulation) -> None:
-    terminal = sys.stderr
-    strip = Strip()
+async def show_live(control: Control, message: str) -> None:
+    """The last line shows the `message`, until a newer one is logged."""
+    console = Console(file=sys.stderr)
+    strip = Strip(control.channel)
     messages = _Messages()
-    emulation.channel.add_watcher(strip)
+    control.channel.add_watcher(strip)
+    # No refresh thread: it would take the interpreter's lock from a real-time clock.
+    live = Live(
+        console=console,
+        screen=True,
+        auto_refresh=False,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
     try:
-        terminal.write(_ENTER)
-        with redirect_stderr(messages):
+        with live, redirect_stderr(messages):
             while True:
-                width, height = os.get_terminal_size(terminal.fileno())
-                latest = messages.lines[-1] if messages.lines else ""
-                lines = _render(emulation.channel, strip, latest, width or 80, height or 24)
-                screen = "\r\n".join(_CLEAR_LINE + line for line in lines)
-                terminal.write(_HOME + screen + _CLEAR_BELOW)
-                terminal.flush()
+                latest = messages.lines[-1] if messages.lines else message
+                live.update(_render(control.status(), strip, latest, *console.size), refresh=True)
                 await asyncio.sleep(REDRAW)
     finally:
-        terminal.write(_LEAVE + "".join(f"{line}\n" for line in messages.lines))
-        terminal.flush()
+        sys.stderr.writelines(f"{line}\n" for line in messages.lines)
+        sys.stderr.flush()
 
 
-def _render(channel: Channel, strip: Strip, message: str, width: int, height: int) -> list[str]:
-    network = channel.network
-    collisions = channel.hub.tally[COLLISION]
-    successes = channel.slot - channel.hub.tally[IDLE] - collisions
-    head = (
-        f"{printable(network.protocol)}  seed {network.seed}  slot {channel.slot:,}"
-        f"  throughput {successes / max(1, channel.slot):.3f}  collisions {collisions:,}"
-    )
-    legend = "recent slots: the sender, . idle, X collision"
-    top = [head[:width], legend[:width], strip.draw(network.nodes, width), ""]
+def _render(status: RunStatus, strip: Strip, message: str, width: int, height: int) -> Group:
+    top = [Text(_heading(status)), Text(_LEGEND), strip.draw(width), Text()]
     room = max(2, height - len(top) - 1)
-    nodes = [_figures(channel, node) for node in network.ids]
-    body = _as_lines(nodes) if len(nodes) < room else _as_cells(nodes, width, room)
-    return [*top, *(line[:width] for line in [*body, message])][:height]
+    nodes = status.nodes
+    body = node_table(nodes).splitlines() if len(nodes) < room else _as_cells(nodes, width, room)
+    lines = [*top, *map(Text, body), Text(message)]
+    for line in lines:
+        line.truncate(width, overflow="crop")
+    return Group(*lines)
 
 
-def _figures(channel: Channel, node: int) -> _NodeFigures:
-    account = channel.traffic.accounts[node]
-    delivered = account.delivered
-    return _NodeFigures(
-        id=node,
-        link=channel.roster.members[node].link,
-        state=channel.state(node),
-        throughput=delivered / max(1, channel.slot),
-        delay=account.total_delay / account.timed if account.timed else None,
-        late=channel.late[node],
-        queued=None if node in channel.roster.applications or account.untimed else account.queued,
-    )
+def _heading(status: RunStatus) -> str:
+    parts = [
+        printable(status.protocol),
+        f"seed {status.seed}",
+        f"slot {status.slot:,}",
+        f"throughput {status.successes / max(1, status.slot):.3f}",
+        f"collisions {status.collisions:,}",
+    ]
+    if status.clock == "real time":
+        parts.append(f"skipped {status.skipped_slots:,}")
+    if status.state != "running":
+        parts.append(status.state)
+    return "  ".join(parts)
 
 
-def _as_lines(nodes: list[_NodeFigures]) -> list[str]:
-    rows = [("node", "link", "state", "throughput", "delay", "late", "queue")]
-    for node in nodes:
-        throughput = f"{node.throughput:.3f}"
-        delay = "-" if node.delay is None else f"{node.delay:,.1f}"
-        queued = "?" if node.queued is None else f"{node.queued:,}"
-        rows.append(
-            (str(node.id), node.link, node.state, throughput, delay, f"{node.late:,}", queued)
-        )
-    return table(rows, left=3).splitlines()
-
-
-def _as_cells(nodes: list[_NodeFigures], width: int, room: int) -> list[str]:
+def _as_cells(nodes: list[NodeStatus], width: int, room: int) -> list[str]:
     """Several nodes abreast, for a network that has more nodes than the screen has lines."""
     columns = max(1, width // _CELL_WIDTH)
     rows = min(max(1, room - 2), math.ceil(len(nodes) / columns))
@@ -142,10 +125,12 @@ def _as_cells(nodes: list[_NodeFigures], width: int, room: int) -> list[str]:
     ]
 
 
-def _cell(node: _NodeFigures) -> str:
+def _cell(node: NodeStatus) -> str:
     percent = 100 * node.throughput
     share = f"{percent:4.1f}" if percent < 9.95 else f"{percent:4.0f}"
-    figures = f"{share}{_short(node.delay):>4}{_short(node.late, 2):>3}{_short(node.queued):>4}"
+    figures = (
+        f"{share}{_short(node.mean_delay):>4}{_short(node.late, 2):>3}{_short(node.queued):>4}"
+    )
     return f"{node.id:>2}{node.link[:1] or ' '}{_STATES[node.state]}{figures}"
 
 

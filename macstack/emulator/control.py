@@ -1,167 +1,141 @@
-"""A network that moves only when it is stepped, with all that can be done to it between steps."""
+"""What can be done to a run from outside. `Bench`, `ctl` and the page all go through this."""
 
-import asyncio
-from collections import defaultdict
+import os
 from dataclasses import replace
-from functools import partial
-from typing import Self
 
-from macstack.apps.endpoint import Packet, packet_of
 from macstack.channel.faults import Fault, parse_fault, split_faults
-from macstack.channel.in_process import InProcessNode
-from macstack.channel.watcher import Watcher
-from macstack.emulator.emulation import COLLECT, Emulation
-from macstack.emulator.launcher import plan_launch
-from macstack.emulator.link_server import LinkServer
-from macstack.emulator.report import Report
-from macstack.errors import InputError, MacstackError
-from macstack.files import StrPath, check_outputs
-from macstack.mac.outbox import Outgoing
-from macstack.runtime.realtime import RealTime
-from macstack.scenario import unused
+from macstack.emulator.emulation import Emulation
+from macstack.emulator.hub_medium import HubMedium
+from macstack.emulator.status import RunStatus, node_status
+from macstack.errors import InputError
+from macstack.runtime.throttle import Throttle
+from macstack.scenario import bus
+from macstack.scenario.offers import Batch
+from macstack.scenario.overtime import runs_until_delivered
 from macstack.scenario.settings import Scenario
-from macstack.wire.codec import Incoming
-from macstack.wire.counters import wrap
-from macstack.wire.feedback import Feedback
-from macstack.wire.frames import BROADCAST, MAX_PAYLOAD, Data, Hello, Reset, Status
 
-TraceRow = tuple[int, str, int | None]  # slot, feedback and sender, as in a trace file
+# Why only lock-step can wait, and repeats exactly.
+_WHY_ONLY_LOCK_STEP = {
+    "real time": "its slots follow the clock; that takes lock-step, with no --slot-time and no bus",
+    "hub": "its nodes keep their own time on a shared medium; that takes a run in lock-step",
+}
 
 
-class Control(Watcher):
-    """An async context manager. The scenario's devices are on their links, and all other nodes
-    are in this process."""
+class Control:
+    def __init__(self, emulation: Emulation) -> None:
+        self.emulation = emulation
+        self.channel = emulation.channel
+        self._faults: list[Fault] = []  # those that were added, in their order
+        self._late_joins: list[Fault] = []  # as the leaves that they amount to
+        self._offers: list[Batch] = []
 
-    def __init__(self, scenario: Scenario, capture: StrPath | None = None) -> None:
-        check_outputs([capture], [scenario.arrivals])
-        in_force = replace(scenario, link="memory")
-        plan = plan_launch(in_force, None, unused.in_bench(scenario, in_force))
-        assert isinstance(plan.medium, LinkServer)
-        self.trace: list[TraceRow] = []
-        self.channel = plan.medium.channel
-        self._server = plan.medium
-        self._emulation = Emulation(in_force, plan)
-        self._clock = self._emulation.clock(slows_when_idle=False)
-        self._capture = capture
-        self._received: defaultdict[int, list[Packet]] = defaultdict(list)
-        self._has_added_traffic = False
+    def status(self) -> RunStatus:
+        emulation = self.emulation
+        idle, successes, collisions, last_packets = self.channel.hub.tally
+        return RunStatus(
+            pid=os.getpid(),
+            state=self._state(),
+            clock=self._clock_name(),
+            protocol=emulation.scenario.protocol,
+            seed=emulation.scenario.seed,
+            slot=self.channel.slot,
+            slots=emulation.slots,
+            speed=emulation.throttle.speed if emulation.throttle else None,
+            idle=idle,
+            successes=successes + last_packets,
+            collisions=collisions,
+            skipped_slots=emulation.skipped_slots,
+            faults=self._all_faults(),
+            nodes=[node_status(self.channel, node) for node in self.channel.network.ids],
+        )
 
-    async def open(self) -> None:
-        await self._emulation.open(self._capture)
-        self.channel.add_watcher(self)
-        for id, node in self._server.nodes.items():
-            if isinstance(node, InProcessNode):
-                node.client.agent.deliver_to(partial(self._keep, id))
+    def _state(self) -> str:
+        emulation = self.emulation
+        if emulation.has_ended:
+            return "ended"
+        if not emulation.has_started:
+            return "waiting"
+        return "paused" if emulation.throttle and emulation.throttle.is_paused else "running"
 
-    async def close(self) -> None:
-        await self._emulation.close()
-        await asyncio.sleep(0.01)  # lets the links' last callbacks run
+    def _clock_name(self) -> str:
+        if isinstance(self.emulation.medium, HubMedium):
+            return "hub"
+        return "lock-step" if self.emulation.throttle else "real time"
 
-    async def __aenter__(self) -> Self:
-        try:
-            await self.open()
-        except BaseException:
-            await self.close()
-            raise
-        return self
+    def throttle(self, purpose: str) -> Throttle:
+        """Raises InputError for a run that has none, and so cannot serve the purpose."""
+        if self.emulation.throttle:
+            return self.emulation.throttle
+        clock = self._clock_name()
+        what = "a hub" if clock == "hub" else "a run in real time"
+        raise InputError(f"{what} cannot {purpose}: {_WHY_ONLY_LOCK_STEP[clock]}")
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
-        self.trace.append((slot, feedback.symbol, sender or None))
-
-    async def step(self, slots: int = 1) -> None:
-        """Raises MacstackError if a device stops answering."""
-        earlier = len(self._server.failures)
-        await self._clock.run(self.channel.slot + slots)
-        if new_failures := self._server.failures[earlier:]:
-            raise MacstackError(new_failures[0])
+    def check_node(self, node: int) -> None:
+        network = self.channel.network
+        if node not in network.ids:
+            raise InputError(f"there is no node {node} in a network of {network.nodes}")
 
     def offer(self, node: int, packets: int = 1) -> None:
-        self._check(node)
-        self._has_added_traffic = True
+        """The node may send the first of them in the next slot."""
+        self.check_node(node)
+        channel = self.channel
+        self.emulation.has_offers = True
+        self._offers.append(Batch(node, channel.next_slot, packets))
+        has_yet_to_join = channel.slot == 0 and not channel.is_present(node)
+        if channel.is_slot_open or has_yet_to_join or self._clock_name() == "hub":
+            channel.traffic.add_arrivals(node, packets)
+            return
         for _ in range(packets):
-            self.channel.offer(node, self.channel.slot - 1)
+            channel.offer(node, channel.slot - 1)
 
-    def send(self, node: int, payload: bytes, to: int | None = None) -> None:
-        limit = MAX_PAYLOAD
-        if to is not None:
-            self._check(to)
-            limit = min(limit, self.hello(to).max_payload)
-        if len(payload) > limit:
-            whose = "" if limit == MAX_PAYLOAD else f" of node {to}"
-            raise InputError(f"the payload has {len(payload)} bytes; the limit{whose} is {limit}")
-        sender = self._in_process(node)
-        if not sender.client.node.outbox.count():
-            self.channel.traffic.waits.begin_wait(node)
-        sender.send(Outgoing(to or BROADCAST, bytes(payload)))
-        self._has_added_traffic = True
-
-    def fault(self, text: str) -> None:
-        """If one of several faults is refused, none is added."""
+    def fault(self, text: str) -> list[Fault]:
+        """Returns the faults in the text. If one of them is refused, none is added."""
         faults = [self._checked_fault(part) for part in split_faults(text)]
         for fault in faults:
             self.channel.injector.add(fault)
+            self._remember(fault)
+        return faults
 
     def _checked_fault(self, text: str) -> Fault:
-        fault = parse_fault(text, now=self.channel.slot)
+        now = self.channel.next_slot
+        fault = parse_fault(text, now)
         if fault.node:
-            self._check(fault.node)
-        if fault.slot < self.channel.slot:
-            raise InputError(f"fault {text!r}: the next slot is {self.channel.slot}")
+            self.check_node(fault.node)
+        if fault.slot < now:
+            raise InputError(f"fault {text!r}: the next slot is {now}")
+        bus.check_fault(self.emulation.scenario, text, fault)
         return fault
 
-    def wake(self, node: int) -> None:
-        """Send the node the next beacon, whatever it has promised."""
-        self.channel.wakes.wake_now(node)
+    def _remember(self, fault: Fault) -> None:
+        """In a scenario, a node that joins is away from the first slot on, and not from now."""
+        now = self.channel.next_slot
+        if fault.kind != "join":
+            self._faults.append(fault)
+        elif fault.slot > now:
+            self._late_joins.append(Fault("leave", fault.node, now, slots=fault.slot - now))
 
-    def relay(self, packet: Data) -> None:
-        """Pass a packet on to its destination, as if it had got through."""
-        self.channel.relays[packet.dst].add(packet)
+    def _all_faults(self) -> list[str]:
+        # A fault's random stream depends on how many of its kind came before, so joins go last.
+        added = [*self._faults, *self._late_joins]
+        return [*self.emulation.scenario.faults, *map(str, added)]
 
-    def empty_queue(self, node: int) -> None:
-        """Have a node's test agent drop what its application has queued."""
-        boot = wrap(self.hello(node).boot + 2, 16)  # It may have grown by a carry of 1.
-        self.channel.injector.note_boot(node, boot)
-        self._server.nodes[node].request([Reset(node, boot, 0)])
+    def scenario(self) -> Scenario:
+        """One that repeats this run, with all that was done to it so far."""
+        self.throttle("be saved as a scenario")
+        emulation = self.emulation
+        if self.channel.has_application_traffic() or self.channel.traffic.has_own_packets:
+            raise InputError("no scenario can repeat this run: programs send in it")
+        if not emulation.has_kept_its_nodes:
+            raise InputError("no scenario can repeat this run: a node has come, gone or restarted")
+        return replace(
+            emulation.scenario,
+            slots=self._length(),
+            faults=self._all_faults(),
+            offers=[*emulation.scenario.offers, *map(str, self._offers)],
+        )
 
-    def hello(self, node: int) -> Hello:
-        hello = self.channel.roster.members[node].hello
-        assert hello, "every node has joined"
-        return hello
-
-    async def status(self, node: int) -> Status:
-        reported = await self._server.collect(COLLECT, final=False)
-        status = self.channel.roster.members[node].status
-        if status and node in reported:
-            return status
-        why = self._server.why_not_heard(node) or "was it built without the test agent?"
-        raise MacstackError(f"expected a Status after a Query, and got none: {why}")
-
-    async def received(self, node: int) -> list[Packet]:
-        self._in_process(node)
-        await self._server.collect(COLLECT, final=False)
-        return list(self._received[node])
-
-    async def report(self) -> Report:
-        await self._server.collect(COLLECT, final=False)
-        return self._emulation.report(has_other_traffic=self._has_added_traffic)
-
-    def first_late_slot(self) -> int | None:
-        return self._clock.timing.first_late if isinstance(self._clock, RealTime) else None
-
-    def _keep(self, node: int, frame: Incoming) -> None:
-        self._received[node].append(packet_of(frame))
-
-    def _check(self, node: int) -> None:
-        if node not in self.channel.network.ids:
-            raise InputError(
-                f"there is no node {node} in a network of {self.channel.network.nodes}"
-            )
-
-    def _in_process(self, node: int) -> InProcessNode:
-        self._check(node)
-        if isinstance(found := self._server.nodes.get(node), InProcessNode):
-            return found
-        raise InputError(f"node {node} is a device; only its own firmware sends and receives bytes")
+    def _length(self) -> int | None:
+        emulation = self.emulation
+        if emulation.has_ended or not emulation.slots:
+            return max(1, self.channel.slot)
+        return None if runs_until_delivered(emulation.scenario) else emulation.slots

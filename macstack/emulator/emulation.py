@@ -20,8 +20,8 @@ from macstack.emulator.reporting import RunFacts, make_report
 from macstack.emulator.trace import TraceWriter
 from macstack.errors import MacstackError
 from macstack.files import StrPath
-from macstack.runtime.lockstep import LockStep
 from macstack.runtime.realtime import RealTime
+from macstack.runtime.throttle import Throttle
 from macstack.runtime.timer import Timer
 from macstack.scenario.airtime import slot_airtime
 from macstack.scenario.derived import slot_time_of, traffic_of
@@ -63,6 +63,8 @@ class Emulation:
         self.slots = plan.slots  # overtime can add to them
         self.slot_time = slot_time_of(scenario)
         self.has_started = False
+        self.has_ended = False
+        self.has_offers = bool(scenario.offers)
         self.errors: list[str] = []  # the failures that are not a node's
         self.recorder = Recorder.of_channel(
             self.channel,
@@ -73,6 +75,9 @@ class Emulation:
         )
         self._warnings = list(plan.warnings)
         self._timer = timer or Timer()
+        self.throttle: Throttle | None = None  # only lock-step has one
+        if isinstance(self.medium, LinkServer) and not self.slot_time:
+            self.throttle = Throttle(self.medium, self._timer)
         self._stack = AsyncExitStack()
         self._stopped = asyncio.Event()
         self._is_finished = False
@@ -80,6 +85,7 @@ class Emulation:
         self._real_time: RealTime | None = None
         self._began = 0.0
         self._seconds = 0.0
+        self._changes_at_start: int | None = None  # of the roster, if it was complete then
 
     def stop(self) -> None:
         """End `play` early."""
@@ -94,6 +100,15 @@ class Emulation:
     def _is_complete(self) -> bool:
         return self._is_finished or self.channel.slot == self.slots
 
+    @property
+    def has_kept_its_nodes(self) -> bool:
+        """Whether all were there from the first slot on, without a break."""
+        return not self.has_started or self._changes_at_start == self.channel.roster.changes
+
+    @property
+    def skipped_slots(self) -> int:
+        return self._real_time.timing.skipped_slots if self._real_time else 0
+
     async def play(
         self,
         trace: StrPath | None = None,
@@ -105,8 +120,9 @@ class Emulation:
         on_reader_gone = self.stop if stop_with_reader else lambda: None
         try:
             await self._until_stopped(self._run(trace, capture, packets, on_reader_gone))
+            self._seconds = self._running_time()
+            self.has_ended = True
             if self.has_started:
-                self._seconds = self._timer.now() - self._began
                 await self._collect()
             self.medium.close(done=self._is_complete)
         finally:
@@ -124,15 +140,14 @@ class Emulation:
             self.recorder.open(capture)
         await self._wait_for_nodes()
 
-    def clock(self, slows_when_idle: bool) -> LockStep | RealTime | HubMedium:
+    def clock(self) -> Throttle | RealTime | HubMedium:
+        if self.throttle:
+            return self.throttle
         if isinstance(self.medium, HubMedium):
             return self.medium
-        assert isinstance(self.medium, LinkServer | BusDriver)
-        if self.slot_time:
-            self._real_time = RealTime(self.medium, self.slot_time, self._timer)
-            return self._real_time
-        assert isinstance(self.medium, LinkServer), "only links of their own allow lock-step"
-        return LockStep(self.medium, slows_when_idle)
+        assert isinstance(self.medium, LinkServer | BusDriver) and self.slot_time
+        self._real_time = RealTime(self.medium, self.slot_time, self._timer)
+        return self._real_time
 
     async def close(self) -> None:
         try:
@@ -144,17 +159,24 @@ class Emulation:
             for output in self._outputs:
                 output.close()
 
-    def report(self, *, has_other_traffic: bool = False) -> Report:
+    def report(self) -> Report:
         facts = RunFacts(
             timing=self._real_time.timing if self._real_time else None,
-            seconds=self._seconds,
+            seconds=self._seconds or self._running_time(),
             interrupted=self._stopped.is_set() and not self._is_complete,
-            has_other_traffic=has_other_traffic,
+            has_offers=self.has_offers,
             capture_missed=self.recorder.missed,
             errors=self.errors,
             warnings=self._warnings,
         )
         return make_report(self.scenario, self.medium, facts)
+
+    def _running_time(self) -> float:
+        """Seconds since the first slot, without the pauses."""
+        if not self.has_started:
+            return 0.0
+        paused = self.throttle.paused_time if self.throttle else 0
+        return self._timer.now() - self._began - paused
 
     async def _until_stopped(self, work: Awaitable[None]) -> None:
         """Once the slots have begun, an error of ours ends the run but leaves it its report."""
@@ -184,8 +206,11 @@ class Emulation:
         if packets is not None:
             self._add_output(PacketWriter(packets, self.channel.traffic, on_reader_gone))
         self._check_slot_time()
-        clock = self.clock(slows_when_idle=True)
+        clock = self.clock()
         self._stack.callback(asyncio.create_task(self._stop_when_deserted()).cancel)
+        roster = self.channel.roster
+        if len(roster.linked) == self.scenario.nodes:
+            self._changes_at_start = roster.changes
         self.has_started = True
         self._began = self._timer.now()
         await clock.run(self.slots or NEVER)

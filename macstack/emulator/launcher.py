@@ -66,8 +66,9 @@ async def run(
     return await whole_run(scenario).play(trace, capture, packets)
 
 
-def whole_run(scenario: Scenario) -> Emulation:
-    return Emulation(scenario, plan_launch(scenario, slots_of(scenario), unused.in_run(scenario)))
+def whole_run(scenario: Scenario, is_endless: bool = False) -> Emulation:
+    slots = None if is_endless else slots_of(scenario)
+    return Emulation(scenario, plan_launch(scenario, slots, unused.in_run(scenario, slots)))
 
 
 def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) -> RunPlan:

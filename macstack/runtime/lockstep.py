@@ -29,18 +29,22 @@ class LockStep:
         finally:
             self._medium.report_progress_to(None)
 
-    def _advance(self, has_paused: bool = False) -> None:
+    def stop_early(self) -> None:
+        """Let `run` return once the open slot has ended."""
+        self._until = 0
+
+    def _advance(self, has_waited: bool = False) -> None:
         if self._timer:
             self._timer.cancel()
             self._timer = None
         if self._done.done():
             return
         try:
-            self._run_slots(has_paused)
+            self._run_slots(has_waited)
         except Exception as error:  # the event loop would only log it, and leave the run hanging
             self._done.set_exception(error)
 
-    def _run_slots(self, has_paused: bool) -> None:
+    def _run_slots(self, has_waited: bool) -> None:
         channel = self._channel
         for _ in range(BURST):
             if channel.is_slot_open:
@@ -50,10 +54,10 @@ class LockStep:
             if channel.hub.slot >= self._until:
                 self._done.set_result(None)
                 return
-            may_pause = self._slows_when_idle and not has_paused
-            if may_pause and self._medium.waits_for_outside(self._until == NEVER):
+            may_wait = self._slows_when_idle and not has_waited
+            if may_wait and self._medium.waits_for_outside(self._until == NEVER):
                 self._timer = self._loop.call_later(IDLE_SLOT, self._advance, True)
                 return
-            has_paused = False
+            has_waited = False
             self._medium.begin_slot()
         self._timer = self._loop.call_soon(self._advance)

@@ -202,4 +202,5 @@ class NodeDriver:
             rate = f" at {self._serial.baud} baud" if link.airtime(1) else ""
             log.warning("%s is open, but no channel speaks there%s", self._url, rate)
         elif self.client.latest_slot is None:
-            log.warning("node %d has joined; the channel waits for its other nodes", self.client.id)
+            waiting = "node %d has joined; the channel waits for its other nodes, or is paused"
+            log.warning(waiting, self.client.id)

@@ -7,11 +7,11 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from macstack.apps.endpoint import Packet
-from macstack.emulator.control import Control, TraceRow
 from macstack.emulator.report import Report
 from macstack.errors import MacstackError
 from macstack.files import StrPath
 from macstack.scenario.settings import Scenario
+from macstack.testing.stepped import SteppedNetwork, TraceRow
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class Bench:
     nodes are Python nodes in this process. Nothing moves between calls."""
 
     def __init__(self, scenario: Scenario, *, capture: StrPath | None = None) -> None:
-        self._control = Control(scenario, capture)
+        self._network = SteppedNetwork(scenario, capture)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -53,42 +53,42 @@ class Bench:
     @property
     def slot(self) -> int:
         """The next slot to run."""
-        return self._control.channel.slot
+        return self._network.channel.slot
 
     @property
     def trace(self) -> list[TraceRow]:
         """(slot, feedback, sender) of every slot so far, as in a trace file."""
-        return list(self._control.trace)
+        return list(self._network.trace)
 
     @_in_thread
     async def offer(self, node: int, packets: int = 1) -> None:
         """Hand test packets to any node. It may send the first in the next slot."""
-        self._control.offer(node, packets)
+        self._network.offer(node, packets)
 
     @_in_thread
     async def send(self, node: int, payload: bytes, to: int | None = None) -> None:
         """Queue bytes at a Python node, for another node or for all."""
-        self._control.send(node, payload, to)
+        self._network.send(node, payload, to)
 
     @_in_thread
     async def fault(self, text: str) -> None:
         """Add a fault, written as for --fault. Without a `slot` it starts in the next slot."""
-        self._control.fault(text)
+        self._network.fault(text)
 
     @_in_thread
     async def step(self, slots: int = 1) -> None:
         """Run slots. Raises MacstackError if a device stops answering."""
-        await self._control.step(slots)
+        await self._network.step(slots)
 
     @_in_thread
     async def received(self, node: int) -> list[Packet]:
         """All that a Python node has received from applications."""
-        return await self._control.received(node)
+        return await self._network.received(node)
 
     @_in_thread
     async def report(self) -> Report:
         """The report so far, with the devices' counters freshly read."""
-        return await self._control.report()
+        return await self._network.report()
 
     def close(self) -> None:
         if not self._loop.is_closed():
@@ -105,8 +105,8 @@ class Bench:
 
     @_in_thread
     async def _open(self) -> None:
-        await self._control.open()
+        await self._network.open()
 
     @_in_thread
     async def _close(self) -> None:
-        await self._control.close()
+        await self._network.close()

@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from macstack.emulator.control import Control
 from macstack.mac.protocols.group import TURN_LIMIT
 from macstack.scenario.settings import Scenario
 from macstack.testing import rules
+from macstack.testing.stepped import SteppedNetwork
 from macstack.wire.feedback import HISTORY
 from macstack.wire.frames import FLAG_TEST, SLOT_MASK, Data
 from macstack.wire.pattern import MIN_TEST_PAYLOAD, payload_of
@@ -15,7 +15,7 @@ from macstack.wire.pattern import MIN_TEST_PAYLOAD, payload_of
 LONG_PAYLOAD = 300  # longer than a COBS block
 SERIAL_OF_REPEATS = 10_000  # after those of all other test packets
 
-Script = Callable[[Control, int], Awaitable[None]]  # given the network, and the device's id
+Script = Callable[[SteppedNetwork, int], Awaitable[None]]  # given the network, and the device's id
 
 
 class Check(NamedTuple):
@@ -74,67 +74,67 @@ def _group_checks(base: Scenario) -> list[Check]:
     ]
 
 
-def _neighbour(control: Control, node: int) -> int:
-    return node % control.channel.network.nodes + 1
+def _neighbour(stepped: SteppedNetwork, node: int) -> int:
+    return node % stepped.channel.network.nodes + 1
 
 
 def _steps(slots: int) -> Script:
-    return lambda control, node: control.step(slots)
+    return lambda stepped, node: stepped.step(slots)
 
 
-async def _empty_queue(control: Control, node: int) -> None:
-    control.offer(_neighbour(control, node), 5)
+async def _empty_queue(stepped: SteppedNetwork, node: int) -> None:
+    stepped.offer(_neighbour(stepped, node), 5)
     for _ in range(40):
-        control.wake(node)  # otherwise it would sleep through its turns
-        await control.step()
+        stepped.wake(node)  # otherwise it would sleep through its turns
+        await stepped.step()
 
 
-async def _tie_break(control: Control, node: int) -> None:
-    control.offer(node)
-    await control.step(max(20, 2 * node + 4))
+async def _tie_break(stepped: SteppedNetwork, node: int) -> None:
+    stepped.offer(node)
+    await stepped.step(max(20, 2 * node + 4))
 
 
-async def _lost_beacons(control: Control, node: int) -> None:
+async def _lost_beacons(stepped: SteppedNetwork, node: int) -> None:
     """A sender that has lost a beacon repeats its packet. Only the very same one is a repeat."""
-    await control.step(220)
-    sender = _neighbour(control, node)
+    await stepped.step(220)
+    sender = _neighbour(stepped, node)
     for boot, seq in [(1, 1), (1, 1), (2, 1), (2, 1), (2, 2)]:
         payload = payload_of(SERIAL_OF_REPEATS + boot + seq, MIN_TEST_PAYLOAD)
-        control.relay(Data(0, sender, node, boot, seq, FLAG_TEST, 0, 0, 0, payload))
+        stepped.relay(Data(0, sender, node, boot, seq, FLAG_TEST, 0, 0, 0, payload))
 
 
-async def _halving(control: Control, node: int) -> None:
+async def _halving(stepped: SteppedNetwork, node: int) -> None:
     """The device and another node collide, at changing places in groups of changing sizes."""
-    others = [other for other in control.channel.network.ids if other != node]
+    others = [other for other in stepped.channel.network.ids if other != node]
     for attempt in range(120):
-        control.offer(node)
-        control.offer(others[attempt % len(others)])
-        await control.step(3 + (attempt % 7))
+        stepped.offer(node)
+        stepped.offer(others[attempt % len(others)])
+        await stepped.step(3 + (attempt % 7))
 
 
-async def _interrupted_turns(control: Control, node: int) -> None:
+async def _interrupted_turns(stepped: SteppedNetwork, node: int) -> None:
     """Two collisions cut a long turn short, and then the nodes that inherit its count get busy."""
-    ids = control.channel.network.ids
+    ids = stepped.channel.network.ids
     for attempt in range(8):
-        control.offer(ids[attempt * len(ids) // 8], TURN_LIMIT)
+        stepped.offer(ids[attempt * len(ids) // 8], TURN_LIMIT)
         for _ in range(2):
-            await control.step(4)
-            control.fault("jam")
-        await control.step()
-        control.offer(node, TURN_LIMIT + 4)
-        control.offer(_neighbour(control, node), TURN_LIMIT + 4)
-        await control.step(4 * TURN_LIMIT)
+            await stepped.step(4)
+            stepped.fault("jam")
+        await stepped.step()
+        stepped.offer(node, TURN_LIMIT + 4)
+        stepped.offer(_neighbour(stepped, node), TURN_LIMIT + 4)
+        await stepped.step(4 * TURN_LIMIT)
 
 
-async def _all_byte_values(control: Control, node: int) -> None:
-    size = control.channel.network.payload
-    other = _neighbour(control, node)
+async def _all_byte_values(stepped: SteppedNetwork, node: int) -> None:
+    size = stepped.channel.network.payload
+    other = _neighbour(stepped, node)
     # The ramp in a test packet starts at its serial, so this many packets hold every value.
     packets = max(4, 262 - size)
-    control.offer(node, packets)
+    stepped.offer(node, packets)
     values = bytes(range(256))
     for start in range(0, len(values), size):
-        control.send(other, values[start : start + size], to=node)
-    control.send(other, bytes(size), to=node)
-    control.send(other, b"\xff" * size, to=node)
-    await control.step(40 + 3 * packets)
+        stepped.send(other, values[start : start + size], to=node)
+    stepped.send(other, bytes(size), to=node)
+    stepped.send(other, b"\xff" * size, to=node)
+    await stepped.step(40 + 3 * packets)

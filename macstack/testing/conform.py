@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from macstack.channel.watcher import Mark, Watcher
-from macstack.emulator.control import Control
 from macstack.errors import InputError, MacstackError
 from macstack.scenario.settings import Scenario
 from macstack.testing import rules
 from macstack.testing.checks import Check, checks
 from macstack.testing.rules import Mismatch, Rule
+from macstack.testing.stepped import SteppedNetwork
 from macstack.text import count, duration
 from macstack.wire.codec import Frame
 from macstack.wire.frames import FLAG_LAST, Data, Hello, Status, is_test
@@ -75,27 +75,31 @@ def _judge(name: str, rule: Rule, check: Coroutine[Any, Any, str]) -> Verdict:
 
 
 @asynccontextmanager
-async def _with_device(subject: Subject, name: str, scenario: Scenario) -> AsyncIterator[Control]:
+async def _with_device(
+    subject: Subject, name: str, scenario: Scenario
+) -> AsyncIterator[SteppedNetwork]:
     capture = None
     if subject.captures:
         capture = subject.captures / f"{name.replace(' ', '-')}.pcapng"
-    async with Control(replace(scenario, attach={subject.node: subject.port}), capture) as control:
+    async with SteppedNetwork(
+        replace(scenario, attach={subject.node: subject.port}), capture
+    ) as stepped:
         # Opening its port resets some boards, so what it sends at its start can come each time.
-        if (await _status(control, subject.node)).queued:
-            control.empty_queue(subject.node)
-        yield control
+        if (await _status(stepped, subject.node)).queued:
+            stepped.empty_queue(subject.node)
+        yield stepped
 
 
-async def _status(control: Control, node: int) -> Status:
+async def _status(stepped: SteppedNetwork, node: int) -> Status:
     try:
-        return await control.status(node)
+        return await stepped.query(node)
     except MacstackError as error:
         raise Mismatch(str(error), rules.STATUS) from None
 
 
 async def _join(subject: Subject) -> Hello:
-    async with _with_device(subject, "joining", subject.base) as control:
-        return control.hello(subject.node)
+    async with _with_device(subject, "joining", subject.base) as stepped:
+        return stepped.hello(subject.node)
 
 
 class _Transmission(NamedTuple):
@@ -115,18 +119,18 @@ class _Transmissions(Watcher):
             self.by_slot[slot] = _Transmission(frame, mark)
 
 
-async def _play(check: Check, control: Control, node: int) -> dict[int, _Transmission]:
+async def _play(check: Check, stepped: SteppedNetwork, node: int) -> dict[int, _Transmission]:
     transmissions = _Transmissions(node)
-    control.channel.add_watcher(transmissions)
-    await check.script(control, node)
+    stepped.channel.add_watcher(transmissions)
+    await check.script(stepped, node)
     return transmissions.by_slot
 
 
 async def _compare(subject: Subject, check: Check) -> str:
     node = subject.node
-    async with Control(check.scenario) as model:
+    async with SteppedNetwork(check.scenario) as model:
         expected = await _play(check, model, node)
-        expected_status = await model.status(node)
+        expected_status = await model.query(node)
     async with _with_device(subject, check.name, check.scenario) as real:
         actual = await _play(check, real, node)
         for (slot, feedback, _), (_, real_feedback, _) in zip(model.trace, real.trace, strict=True):
@@ -183,10 +187,10 @@ def _compare_counters(slots: int, expected: Status, actual: Status) -> None:
 
 async def _answer_time(subject: Subject) -> str:
     scenario = replace(subject.base, slot_time=subject.slot_time)
-    async with _with_device(subject, "answer time", scenario) as control:
-        control.offer(subject.node, REAL_TIME_SLOTS)
-        await control.step(REAL_TIME_SLOTS)
-        report = await control.report()
+    async with _with_device(subject, "answer time", scenario) as stepped:
+        stepped.offer(subject.node, REAL_TIME_SLOTS)
+        await stepped.step(REAL_TIME_SLOTS)
+        report = await stepped.report()
     node = report.nodes[subject.node - 1]
     if not node.answer_time_us:
         raise MacstackError("slot 0: expected an answer in real time, and got none")
@@ -195,7 +199,7 @@ async def _answer_time(subject: Subject) -> str:
     detail = f"median {median}, slowest {slowest}, in slots of {subject.slot_time}"
     late = report.late_slots - report.skipped_slots
     if late > LATE_SHARE * REAL_TIME_SLOTS:
-        first = control.first_late_slot()
+        first = stepped.first_late_slot()
         problem = f"expected an answer, and it was late, as in {late} of {report.slots}"
         raise MacstackError(f"slot {first}: {problem}; {detail}")
     if not node.delivered:

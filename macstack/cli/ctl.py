@@ -1,0 +1,127 @@
+"""Steer a run, channel or hub that is under way: your newest, or the one in process PID."""
+
+import argparse
+import socket
+import sys
+import time
+
+import msgspec
+
+from macstack import control_socket
+from macstack.cli import options
+from macstack.cli.status import describe, position
+from macstack.emulator import requests
+from macstack.emulator.requests import Answer, Request
+from macstack.errors import InputError, MacstackError
+from macstack.files import check_outputs, write_whole
+from macstack.text import duration, printable
+from macstack.wire.frames import MAX_NODES
+
+START_UP = 2.0  # seconds for a run to appear, which a script may just have started
+PATIENCE = 10.0  # seconds for it to take a request
+_LOOK_AGAIN = 0.05  # seconds
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _add_pid(parser, default=None)
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, text: str) -> argparse.ArgumentParser:
+        subparser: argparse.ArgumentParser = actions.add_parser(
+            name, help=text, description=text, allow_abbrev=False
+        )
+        _add_pid(subparser, default=argparse.SUPPRESS)
+        return subparser
+
+    add = action("status", "show the slot and the nodes; --json gives that as JSON").add_argument
+    add("--json", nargs="?", const="-", metavar="FILE", help="to standard output, or this file")
+    action("pause", "stop after the slot that is open")
+    action("resume", "go on")
+    add = action("step", "run N slots (default 1), and pause").add_argument
+    add("slots", nargs="?", type=options.whole(1, requests.MAX_STEP), default=1, metavar="N")
+    add = action("fault", "add the fault TEXT, such as reboot:node=2").add_argument
+    add("text", metavar="TEXT", help="as for --fault; without slot=, from the next slot on")
+    add = action("offer", "hand NODE N test packets (default 1)").add_argument
+    add("node", type=options.whole(1, MAX_NODES), metavar="NODE")
+    add("packets", nargs="?", type=options.whole(1, requests.MAX_OFFER), default=1, metavar="N")
+    add = action("save", "write the scenario FILE, which repeats the run as steered").add_argument
+    add("file", metavar="FILE", help="such as steered.toml; - is standard output")
+
+
+def _add_pid(parser: argparse.ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "--pid", type=options.whole(1, 2**31 - 1), default=default, help="the run's process id"
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    output = getattr(args, "file", None) or getattr(args, "json", None)
+    check_outputs([output])
+    answer = _ask(args.pid, _request(args))
+    if answer.refusal:
+        raise InputError(answer.refusal)
+    if output:
+        text = answer.text if args.action == "save" else answer.status.to_json()
+        if output == "-":
+            sys.stdout.write(text)
+        else:
+            write_whole(output, text)
+    elif args.action == "status":
+        print(describe(answer.status))
+    else:
+        print(printable(answer.text) or position(answer.status))
+    return 0
+
+
+def _request(args: argparse.Namespace) -> Request:
+    match args.action:
+        case "pause":
+            return requests.Pause()
+        case "resume":
+            return requests.Resume()
+        case "step":
+            return requests.Step(args.slots)
+        case "fault":
+            return requests.Fault(printable(args.text))
+        case "offer":
+            return requests.Offer(args.node, args.packets)
+        case "save":
+            return requests.Save()
+    return requests.Status()
+
+
+def _ask(pid: int | None, request: Request) -> Answer:
+    message = msgspec.json.encode(request)
+    if len(message) > control_socket.MAX_REQUEST:
+        raise InputError(f"a request can have at most {control_socket.MAX_REQUEST:,} bytes")
+    try:
+        with _connect(pid, message) as run, run.makefile("rb") as answer:
+            return msgspec.json.decode(answer.read(), type=Answer)
+    except (ConnectionError, msgspec.DecodeError):
+        raise MacstackError("the run ended before it answered") from None
+
+
+def _connect(pid: int | None, message: bytes) -> socket.socket:
+    deadline = time.perf_counter() + START_UP
+    while True:
+        running = control_socket.running()
+        for found in running:
+            if pid in (None, found) and (run := _connect_to(found, message)):
+                return run
+        if time.perf_counter() > deadline:
+            raise InputError(_why_none(pid, running))
+        time.sleep(_LOOK_AGAIN)
+
+
+def _connect_to(pid: int, message: bytes) -> socket.socket | None:
+    try:
+        return control_socket.connect(pid, message, PATIENCE)
+    except TimeoutError:
+        problem = f"the run in process {pid} gave no answer in {duration(PATIENCE)}"
+        raise MacstackError(f"{problem}; is it suspended?") from None
+
+
+def _why_none(pid: int | None, running: list[int]) -> str:
+    if pid and running:
+        return f"process {pid} is no run of yours; those are {', '.join(map(str, running))}"
+    return "you have no run, channel or hub under way; start one with `macstack run --paused`"

@@ -1,0 +1,144 @@
+"""A network that moves only when it is stepped, for `Bench` and `conform`."""
+
+import asyncio
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+from macstack.apps.endpoint import Packet, packet_of
+from macstack.channel.in_process import InProcessNode
+from macstack.channel.link_channel import LinkChannel
+from macstack.channel.watcher import Watcher
+from macstack.emulator.control import Control
+from macstack.emulator.emulation import COLLECT, Emulation
+from macstack.emulator.launcher import plan_launch
+from macstack.emulator.link_server import LinkServer
+from macstack.emulator.report import Report
+from macstack.errors import InputError, MacstackError
+from macstack.files import StrPath, check_outputs
+from macstack.mac.outbox import Outgoing
+from macstack.runtime.realtime import RealTime
+from macstack.scenario import unused
+from macstack.scenario.settings import Scenario
+from macstack.wire.codec import Incoming
+from macstack.wire.counters import wrap
+from macstack.wire.feedback import Feedback
+from macstack.wire.frames import BROADCAST, MAX_PAYLOAD, Data, Hello, Reset, Status
+
+TraceRow = tuple[int, str, int | None]  # slot, feedback and sender, as in a trace file
+
+
+class SteppedNetwork(Control, Watcher):
+    """An async context manager. The scenario's devices are on their links, and all other nodes
+    are in this process."""
+
+    channel: LinkChannel
+
+    def __init__(self, scenario: Scenario, capture: StrPath | None = None) -> None:
+        check_outputs([capture], [scenario.arrivals])
+        in_force = replace(scenario, link="memory")
+        plan = plan_launch(in_force, None, unused.in_bench(scenario, in_force))
+        assert isinstance(plan.medium, LinkServer)
+        super().__init__(Emulation(in_force, plan))
+        self.trace: list[TraceRow] = []
+        self._server = plan.medium
+        self._clock = self.emulation.clock()
+        self._capture = capture
+        self._received: defaultdict[int, list[Packet]] = defaultdict(list)
+
+    async def open(self) -> None:
+        await self.emulation.open(self._capture)
+        self.channel.add_watcher(self)
+        for id, node in self._server.nodes.items():
+            if isinstance(node, InProcessNode):
+                node.client.agent.deliver_to(partial(self._keep, id))
+
+    async def close(self) -> None:
+        await self.emulation.close()
+        await asyncio.sleep(0.01)  # lets the links' last callbacks run
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self.open()
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
+        self.trace.append((slot, feedback.symbol, sender or None))
+
+    async def step(self, slots: int = 1) -> None:
+        """Raises MacstackError if a device stops answering."""
+        earlier = len(self._server.failures)
+        if throttle := self.emulation.throttle:
+            throttle.step(slots)  # so that idle slots do not wait for a program
+        await self._clock.run(self.channel.slot + slots)
+        if new_failures := self._server.failures[earlier:]:
+            raise MacstackError(new_failures[0])
+
+    def send(self, node: int, payload: bytes, to: int | None = None) -> None:
+        limit = MAX_PAYLOAD
+        if to is not None:
+            self.check_node(to)
+            limit = min(limit, self.hello(to).max_payload)
+        if len(payload) > limit:
+            whose = "" if limit == MAX_PAYLOAD else f" of node {to}"
+            raise InputError(f"the payload has {len(payload)} bytes; the limit{whose} is {limit}")
+        sender = self._in_process(node)
+        if not sender.client.node.outbox.count():
+            self.channel.traffic.waits.begin_wait(node)
+        sender.send(Outgoing(to or BROADCAST, bytes(payload)))
+        self.emulation.has_offers = True
+
+    def wake(self, node: int) -> None:
+        """Send the node the next beacon, whatever it has promised."""
+        self.channel.wakes.wake_now(node)
+
+    def relay(self, packet: Data) -> None:
+        """Pass a packet on to its destination, as if it had got through."""
+        self.channel.relays[packet.dst].add(packet)
+
+    def empty_queue(self, node: int) -> None:
+        """Have a node's test agent drop what its application has queued."""
+        boot = wrap(self.hello(node).boot + 2, 16)  # It may have grown by a carry of 1.
+        self.channel.injector.note_boot(node, boot)
+        self._server.nodes[node].request([Reset(node, boot, 0)])
+
+    def hello(self, node: int) -> Hello:
+        hello = self.channel.roster.members[node].hello
+        assert hello, "every node has joined"
+        return hello
+
+    async def query(self, node: int) -> Status:
+        reported = await self._server.collect(COLLECT, final=False)
+        status = self.channel.roster.members[node].status
+        if status and node in reported:
+            return status
+        why = self._server.why_not_heard(node) or "was it built without the test agent?"
+        raise MacstackError(f"expected a Status after a Query, and got none: {why}")
+
+    async def received(self, node: int) -> list[Packet]:
+        self._in_process(node)
+        await self._server.collect(COLLECT, final=False)
+        return list(self._received[node])
+
+    async def report(self) -> Report:
+        await self._server.collect(COLLECT, final=False)
+        return self.emulation.report()
+
+    def first_late_slot(self) -> int | None:
+        return self._clock.timing.first_late if isinstance(self._clock, RealTime) else None
+
+    def _keep(self, node: int, frame: Incoming) -> None:
+        self._received[node].append(packet_of(frame))
+
+    def _in_process(self, node: int) -> InProcessNode:
+        self.check_node(node)
+        if isinstance(found := self._server.nodes.get(node), InProcessNode):
+            return found
+        raise InputError(f"node {node} is a device; only its own firmware sends and receives bytes")
