@@ -7,7 +7,7 @@ from macstack.channel.watcher import Mark
 from macstack.text import count, printable
 from macstack.wire import frames as wire
 from macstack.wire import v2
-from macstack.wire.codec import Incoming, unpack
+from macstack.wire.codec import Frame, Incoming, pack, unpack
 from macstack.wire.feedback import LAST, SYMBOLS, unpack_history
 from macstack.wire.pattern import serial_of
 
@@ -86,6 +86,13 @@ def _json_value(name: str, value: int | str | bytes) -> int | str:
 def as_line(record: Record) -> str:
     entry = as_object(record)
     return printable(f"{record.slot:>8}  {entry['type']:<9} {_details(record, entry)}")
+
+
+def frame_as_line(frame: Frame, mark: Mark) -> str:
+    """For a frame that is in no capture."""
+    record = Record(0, Kind.FRAME, mark, 0, 0, pack(frame))
+    entry = as_object(record)
+    return printable(f"{entry['type']} {_details(record, entry)}")
 
 
 def _details(record: Record, entry: dict[str, Any]) -> str:

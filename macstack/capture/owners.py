@@ -24,7 +24,7 @@ class Owners:
         self.collides_by_design = False
         self.newcomers = Newcomers()
         self._chosen = chosen
-        self._schedule: Turns | None = None
+        self.schedule: Turns | None = None
         self._in_step = True
         self._next_slot = 0
         self._collisions = 0  # in a row
@@ -34,7 +34,7 @@ class Owners:
     @property
     def recovers(self) -> bool:
         """Whether the protocol has a rule that brings nodes into step."""
-        return isinstance(self._schedule, Cima | CimaGroup)
+        return isinstance(self.schedule, Cima | CimaGroup)
 
     def start(
         self, name: str, nodes: int, seed: int | None, first_slot: int, hides_collisions: bool
@@ -55,7 +55,7 @@ class Owners:
             self.why_unknown = f"the turns of {name} need the seed, which the capture lacks"
         else:
             assert issubclass(protocol, Turns)
-            self._schedule = protocol(1, nodes, seed or 0)
+            self.schedule = protocol(1, nodes, seed or 0)
             self.why_unknown = ""
 
     def schedule_in(self, slot: int, had_beacon: bool | None) -> Turns | None:
@@ -69,15 +69,15 @@ class Owners:
             self._hear_beacon()
         elif had_beacon is not None:
             self._slots_without_beacon += 1
-        if self._in_step or type(self._schedule) is Tdma:
-            return self._schedule
+        if self._in_step or type(self.schedule) is Tdma:
+            return self.schedule
         return None
 
     def _hear_beacon(self) -> None:
         """Nodes start afresh at their first beacon, and at one whose history is too short."""
         if not self._has_begun or self._slots_without_beacon >= v2.HISTORY:
-            if schedule := self._schedule:
-                self._schedule = type(schedule)(1, schedule.nodes, schedule.seed)
+            if schedule := self.schedule:
+                self.schedule = type(schedule)(1, schedule.nodes, schedule.seed)
             self._collisions = 0
             self._note_agreement()
         self._has_begun = True
@@ -89,16 +89,16 @@ class Owners:
 
     def hear(self, slot: int, feedback: Feedback) -> None:
         self._next_slot = (slot + 1) & SLOT_MASK
-        if not self._schedule:
+        if not self.schedule:
             self._in_step = False
             self._has_begun = True
             return
-        if feedback is LAST and not self._schedule.hears_last:
+        if feedback is LAST and not self.schedule.hears_last:
             feedback = SUCCESS
-        self._schedule.hear(slot, feedback)
+        self.schedule.hear(slot, feedback)
         self._collisions = self._collisions + 1 if feedback is COLLISION else 0
         # The recovery rule brings a listener into step just as it does a node.
-        schedule = self._schedule
+        schedule = self.schedule
         if isinstance(schedule, Cima | CimaGroup) and self._collisions >= schedule.resets_after:
             self._note_agreement()
 

@@ -1,0 +1,1 @@
+"""The page of `--web`: its server, what it shows, and its files."""

@@ -1,0 +1,57 @@
+"""Each node's queue and delay over time, in a fixed amount of memory."""
+
+from collections import deque
+from typing import NamedTuple
+
+from macstack.channel.channel import Channel
+from macstack.channel.watcher import Mark, Watcher
+from macstack.wire.codec import Frame
+from macstack.wire.feedback import COLLISION, Feedback
+from macstack.wire.frames import Data, is_test
+
+SAMPLES = 200  # in a chart
+STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next
+
+
+class Sample(NamedTuple):
+    """As things stood before a slot."""
+
+    slot: int
+    collisions: int  # so far
+    queues: list[int]
+    delays: list[int]
+
+
+class Charts(Watcher):
+    """A node's delay is the wait of its oldest packet, so it grows while the node starves.
+
+    The channel cannot see a program's queue. There it is that of the latest packet to arrive.
+    """
+
+    def __init__(self, channel: Channel) -> None:
+        self._hub = channel.hub
+        self._queues = [account.queue for account in channel.traffic.accounts.values()]
+        self._delays_of_programs = [0] * len(self._queues)
+        self._samples = {stride: deque[Sample](maxlen=SAMPLES) for stride in STRIDES}
+
+    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+        if mark is Mark.SUCCESS and type(frame) is Data and not is_test(frame):
+            self._delays_of_programs[node - 1] = frame.age
+
+    def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
+        sample = self._sample()
+        for stride, samples in self._samples.items():
+            if sample.slot % stride:
+                break
+            samples.append(sample)
+
+    def samples(self, stride: int) -> list[Sample]:
+        """The last is of this moment."""
+        now = self._sample()
+        return [*(sample for sample in self._samples[stride] if sample.slot < now.slot), now]
+
+    def _sample(self) -> Sample:
+        slot = self._hub.slot
+        pairs = zip(self._queues, self._delays_of_programs, strict=True)
+        delays = [slot - queue[0] if queue else delay for queue, delay in pairs]
+        return Sample(slot, self._hub.tally[COLLISION], list(map(len, self._queues)), delays)

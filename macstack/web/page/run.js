@@ -1,0 +1,81 @@
+// The page's line to the run: it fetches views, and sends requests.
+
+// Milliseconds between two views. At full speed nobody can follow, and the run needs the time.
+const AT_FULL_SPEED = 700;
+const OTHERWISE = 150;
+const REST = 8; // after a view that took long, the page waits this many times as long
+
+export class Run {
+  stride = 1; // of the charts' samples
+  #downloads = null; // once the run has ended
+  #isHurried = false;
+  #wake = () => {};
+
+  /** Calls `show` with each view that is new. Returns whether the last had the run's end. */
+  async follow(show) {
+    let before = "";
+    let view;
+    while (!this.#downloads) {
+      const began = performance.now();
+      this.#isHurried = false;
+      const text = await this.#fetch(`view?stride=${this.stride}`);
+      if (!text) return false;
+      if (text !== before) {
+        view = parseView(text);
+        this.#downloads = view.downloads;
+        show(view);
+      }
+      before = text;
+      const rest = Math.min(REST * (performance.now() - began), 1000);
+      await this.#sleep(Math.max(rest, interval(view.status)));
+    }
+    return true;
+  }
+
+  /** Has the next view fetched at once. */
+  hurry() {
+    this.#isHurried = true;
+    this.#wake();
+  }
+
+  /** Gives its outcome: a `text`, or a `refusal`. */
+  async send(request) {
+    if (this.#downloads) return this.#downloads[request.type] ?? { refusal: "the run has ended" };
+    const answer = await this.#fetch("control", { method: "POST", body: JSON.stringify(request) });
+    this.hurry();
+    return answer ? JSON.parse(answer) : { refusal: "the run does not answer" };
+  }
+
+  /** Gives nothing if the server has gone. */
+  async #fetch(path, options) {
+    try {
+      const response = await fetch(path, options);
+      return response.ok ? await response.text() : "";
+    } catch {
+      return "";
+    }
+  }
+
+  #sleep(milliseconds) {
+    return new Promise((resolve) => {
+      this.#wake = resolve;
+      setTimeout(resolve, this.#isHurried || this.#downloads ? 0 : milliseconds);
+    });
+  }
+}
+
+export function isAtFullSpeed({ state, speed, clock }) {
+  return state === "running" && !speed && clock === "lock-step";
+}
+
+function interval(status) {
+  return isAtFullSpeed(status) ? AT_FULL_SPEED : OTHERWISE;
+}
+
+function parseView(text) {
+  const view = JSON.parse(text);
+  view.samples = view.samples.map(([slot, collisions, queues, delays]) => (
+    { slot, collisions, queues, delays }
+  ));
+  return view;
+}

@@ -1,0 +1,150 @@
+"""The recent slots of a run: who could send in each, who did, and which faults were at work.
+
+A slot is only noted as it ends. It is put into words if a page asks for it, which few are.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import msgspec
+
+from macstack.capture.describe import frame_as_line
+from macstack.capture.owners import Owners, Turns
+from macstack.channel.channel import Channel
+from macstack.channel.fault_schedule import SlotFaults
+from macstack.channel.watcher import Mark, Watcher
+from macstack.mac.protocols.cima import CimaPaper
+from macstack.mac.protocols.group import CimaGroup
+from macstack.registry import find_protocol
+from macstack.wire.codec import Frame
+from macstack.wire.counters import wrap
+from macstack.wire.feedback import LAST, Feedback
+
+SLOTS = 40
+MAX_FRAMES = 12  # that are shown of one slot
+
+_FAILED = (Mark.COLLIDED, Mark.ERASED, Mark.LOST)
+
+
+class Turn(NamedTuple):
+    """As it follows from the true feedback. A node that a fault has hit may think otherwise."""
+
+    owners: list[int]  # one, or the members of a group; none if the protocol has no turns
+    bounds: list[int] | None
+
+
+class _Seen(NamedTuple):
+    node: int
+    frame: Frame
+    mark: Mark
+
+
+class _Slot(NamedTuple):
+    number: int
+    turn: Turn
+    feedback: Feedback
+    winner: int
+    was_skipped: bool
+    faults: SlotFaults
+    frames: list[_Seen]
+
+
+class SlotView(msgspec.Struct):
+    number: int
+    owners: list[int]
+    bounds: list[int] | None
+    feedback: str
+    is_last: bool  # the packet was the last in its queue
+    winner: int
+    failed: list[int]  # the nodes that sent, and did not get through
+    skipped: bool
+    faults: dict[str, list[int]]  # the nodes, by kind; node 0 is the whole channel
+    frames: list[str]
+
+
+class Timeline(Watcher):
+    """It has to be made before the first slot."""
+
+    def __init__(self, channel: Channel) -> None:
+        network = channel.network
+        self._channel = channel
+        self._slots: deque[_Slot] = deque(maxlen=SLOTS)
+        self._views: dict[int, SlotView] = {}  # by slot
+        self._frames: list[_Seen] = []  # of the open slot
+        self._owners = Owners(find_protocol(network.protocol))
+        self._owners.start(
+            network.protocol,
+            network.nodes,
+            network.seed,
+            network.first_slot,
+            network.hides_collisions,
+        )
+
+    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+        # Between two slots there can be any number of frames, so only transmissions always count.
+        if mark in _FAILED or mark is Mark.SUCCESS or len(self._frames) < MAX_FRAMES:
+            self._frames.append(_Seen(node, frame, mark))
+
+    def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
+        channel = self._channel
+        faults = channel.injector.now
+        wire_slot = wrap(channel.network.first_slot + slot)
+        had_beacon = channel.network.wire == 1 or not faults.deaf
+        turn = _turn_of(self._owners.schedule_in(wire_slot, had_beacon), wire_slot)
+        self._owners.hear(wire_slot, feedback)
+        was_skipped = slot == channel.skipped_slot
+        self._slots.append(_Slot(slot, turn, feedback, sender, was_skipped, faults, self._frames))
+        self._frames = []
+
+    def next_turn(self) -> Turn:
+        return _turn_of(self._owners.schedule, self._channel.hub.wire_slot)
+
+    def recent(self) -> list[SlotView]:
+        known = self._views
+        self._views = {slot.number: known.get(slot.number) or _view(slot) for slot in self._slots}
+        return list(self._views.values())
+
+
+def _turn_of(schedule: Turns | None, wire_slot: int) -> Turn:
+    if schedule is None:
+        return Turn([], None)
+    if isinstance(schedule, CimaGroup):
+        return Turn(schedule.group(), None)
+    bounds = schedule.bounds() if isinstance(schedule, CimaPaper) else None
+    return Turn([schedule.owner(wire_slot)], bounds)
+
+
+def _view(slot: _Slot) -> SlotView:
+    return SlotView(
+        number=slot.number,
+        owners=slot.turn.owners,
+        bounds=slot.turn.bounds,
+        feedback=slot.feedback.symbol,
+        is_last=slot.feedback is LAST,
+        winner=slot.winner,
+        failed=[seen.node for seen in slot.frames if seen.mark in _FAILED],
+        skipped=slot.was_skipped,
+        faults=_faults_by_kind(slot.faults),
+        frames=_frames_as_lines(slot.frames),
+    )
+
+
+def _faults_by_kind(faults: SlotFaults) -> dict[str, list[int]]:
+    kinds = {
+        "jam": {0} if faults.jammed else set(),
+        "erase": faults.erased,
+        "loss": faults.lost,
+        "mishear": set(faults.misheard),
+        "lost-beacon": faults.deaf - faults.garbled,
+        "bit-error": faults.garbled,
+        "reboot": faults.rebooted,
+        "away": faults.away,
+    }
+    return {kind: sorted(nodes) for kind, nodes in kinds.items() if nodes}
+
+
+def _frames_as_lines(frames: list[_Seen]) -> list[str]:
+    lines = [frame_as_line(seen.frame, seen.mark) for seen in frames[-MAX_FRAMES:]]
+    if len(frames) > MAX_FRAMES:
+        lines.insert(0, "(earlier frames are left out)")
+    return lines
