@@ -2,6 +2,7 @@
 
 import _winapi
 import ctypes
+import sys
 from importlib.util import find_spec
 
 ACCESS_DENIED = 5
@@ -31,7 +32,9 @@ def get_overlapped_result(*args):
     return wine_result(*args) or win32.GetLastError() == TIMEOUT
 
 
-vars(_winapi).pop("CopyFile2", None)  # Wine lacks it, and shutil can do without.
+# Wine lacks what these two need, and Python can do without them.
+vars(_winapi).pop("CopyFile2", None)
+sys.modules["_wmi"] = None
 
 if find_spec("serial"):  # It is missing while macstack is being installed.
     from serial import win32
