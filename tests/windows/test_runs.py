@@ -1,9 +1,11 @@
 """Runs, channels, pipes, captures and sweeps on Windows."""
 
+import json
 import random
 import re
 import socket
 import subprocess
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
@@ -62,6 +64,19 @@ def test_a_channel_and_its_nodes_end_together(windows):
     assert channel.report()["delivered"] > 700
     for node in nodes:
         node.finish()
+
+
+def test_a_run_is_steered_and_serves_its_page(windows, cli):
+    run = windows.start("run --nodes 2 --slots 90 --paused --web --trace -")
+    run.says("http://")
+    windows("ctl step 40")
+    windows("ctl fault reboot:node=2")
+    windows("ctl save saved.toml")
+    url = re.search(r"http\S+", run.err.decode())[0]
+    with build_opener(ProxyHandler({})).open(f"{url}view") as answer:
+        assert len(json.load(answer)["slots"]) == 40
+    assert "ended after 90 slots" in windows("ctl step 99")
+    assert run.finish() == cli("run saved.toml --trace -").stdout
 
 
 def test_a_pipe_copies_every_byte(windows):
