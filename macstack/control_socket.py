@@ -29,6 +29,7 @@ REQUEST_TIME = 2.0  # seconds for a client to send it
 MAX_CLIENTS = 64
 
 _WORD_SIZE = 32  # characters
+_LAST_ANSWERS = 0.2  # seconds at the end, as for a step that has reached it
 _ACCEPT_AGAIN = 0.1  # seconds after a failure, such as too many open files
 
 Handler = Callable[[bytes, socket.socket], Awaitable[None]]  # given the request, and the client
@@ -151,16 +152,19 @@ class _Gate:
         self._run_word = run_word
         self._handle = handle
         self._loop = asyncio.get_running_loop()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._clients: set[asyncio.Task[None]] = set()
 
     def start(self, server: socket.socket) -> None:
         server.setblocking(False)
-        self._tasks.add(asyncio.create_task(self._accept(server)))
+        self._accepting = asyncio.create_task(self._accept(server))
 
     async def close(self) -> None:
-        for task in self._tasks:
+        self._accepting.cancel()
+        tasks = [self._accepting, *self._clients]
+        await asyncio.wait(tasks, timeout=_LAST_ANSWERS)
+        for task in tasks:
             task.cancel()
-        await asyncio.wait(self._tasks)
+        await asyncio.wait(tasks)
 
     async def _accept(self, server: socket.socket) -> None:
         while True:
@@ -169,13 +173,13 @@ class _Gate:
             except OSError:
                 await asyncio.sleep(_ACCEPT_AGAIN)
                 continue
-            if len(self._tasks) > MAX_CLIENTS:
+            if len(self._clients) >= MAX_CLIENTS:
                 client.close()
                 await asyncio.sleep(0)
                 continue
             task = asyncio.create_task(self._admit(client))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._clients.add(task)
+            task.add_done_callback(self._clients.discard)
 
     async def _admit(self, client: socket.socket) -> None:
         with client, suppress(OSError):  # TimeoutError is one.
