@@ -1,7 +1,9 @@
 import re
 import shlex
 import subprocess
+import time
 
+import psutil
 import pytest
 
 from tests.support import MACSTACK, wait_for
@@ -33,6 +35,17 @@ def test_64_nodes_fit_and_the_terminal_is_restored(tmux):
     tmux("send-keys", "C-c")
     assert "before" in screen_with(tmux, "after 0")
     assert tmux("display", "-p", "#{alternate_on} #{cursor_flag}") == "0 1\n"
+
+
+def test_a_stall_shows_as_skipped_slots(tmux):
+    line = f"{shlex.join(MACSTACK)} run --watch --link memory --slot-time 100ms --slots 9999"
+    tmux("send-keys", f"exec sh -c {shlex.quote(f'{line}; true')}", "Enter")
+    screen_with(tmux, r"slot [1-9]")
+    [run] = psutil.Process(int(tmux("display", "-p", "#{pane_pid}"))).children()
+    run.suspend()
+    time.sleep(0.5)
+    run.resume()
+    assert re.search(r"skipped [1-9]", screen_with(tmux, r"\n[\d.]*__"))
 
 
 def test_a_run_shows_its_progress_and_then_only_its_summary(tmux):

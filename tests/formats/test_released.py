@@ -52,7 +52,7 @@ def test_the_scenario():
     }
     of_a_hub = {"network", "mtu", "answer_time"}
     of_radios = {"collisions", "air_rate", "frame_limit", "pair_loss"}
-    assert same == {"nodes", "load", "arrivals", *of_a_hub, *of_radios}
+    assert same == {"nodes", "load", "arrivals", "offers", *of_a_hub, *of_radios}
 
 
 def test_the_scenario_of_radios():
@@ -65,6 +65,17 @@ def test_the_scenario_of_a_hub():
     scenario = macstack.Scenario.read(HERE / "scenario-1-rs485.toml")
     settings = (scenario.link, scenario.network, scenario.mtu, scenario.answer_time)
     assert settings == ("rs485", 7, 128, "4ms")
+
+
+def test_a_steered_run_and_its_status(cli):
+    stored = json.loads((HERE / "status-1.json").read_text())
+    run = cli.start(f"run {HERE}/scenario-1-steered.toml --paused")
+    run.says("paused")
+    cli(f"ctl --pid {run.pid} step {stored['slot']}")
+    status = json.loads(cli(f"ctl --pid {run.pid} status --json").stdout)
+    for node, stored_node in zip(status["nodes"], stored.pop("nodes"), strict=True):
+        assert node.items() >= stored_node.items()
+    assert status.items() >= (stored | {"pid": run.pid}).items()
 
 
 def test_the_sweep(cli, tmp_path):

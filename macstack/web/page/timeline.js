@@ -160,7 +160,10 @@ export class Timeline {
     bounds.forEach((bound, index) => {
       const node = index + 1;
       if (failed.includes(node)) return;
-      write(this.#pen, short(bound), centre, this.#middle(node), node === winner ? "white" : INK);
+      this.#pen.fillStyle = node === winner ? "white" : INK;
+      this.#pen.textAlign = "center";
+      const text = bound < 10_000 ? String(bound) : short(bound);
+      this.#pen.fillText(text, centre, this.#middle(node), COLUMN - 6); // squeezed if need be
     });
   }
 
