@@ -7,13 +7,14 @@ import sys
 from tools.benchmark.goodput import goodput
 from tools.benchmark.lockstep import release, scaling, speed, start_up
 from tools.benchmark.measuring import use_cores
+from tools.benchmark.page import page
 from tools.benchmark.realtime import real_time
 from tools.benchmark.rs485 import rs485
 from tools.benchmark.sweeps import sweeps
 
 PARTS = {
     part.__name__: part
-    for part in (release, speed, start_up, scaling, real_time, sweeps, goodput, rs485)
+    for part in (release, speed, start_up, scaling, real_time, page, sweeps, goodput, rs485)
 }
 CORES = {1: "one core", 2: "two cores"}
 
