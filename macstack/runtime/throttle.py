@@ -35,6 +35,10 @@ class Throttle:
         return self._channel.slot < self._pause_at < NEVER
 
     @property
+    def is_at_full_speed(self) -> bool:
+        return self._pause_at == NEVER and not self.speed
+
+    @property
     def paused_time(self) -> float:
         """In seconds."""
         if self._paused_since is None:

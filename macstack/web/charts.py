@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from macstack.channel.channel import Channel
 from macstack.channel.watcher import Mark, Watcher
+from macstack.runtime.throttle import Throttle
 from macstack.wire.codec import Frame
 from macstack.wire.feedback import COLLISION, Feedback
 from macstack.wire.frames import Data, is_test
 
 SAMPLES = 200  # in a chart
 STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next
+STRIDE_AT_FULL_SPEED = 10  # the shortest, since a sample of every slot would slow the run
 
 
 class Sample(NamedTuple):
@@ -28,7 +30,8 @@ class Charts(Watcher):
     The channel cannot see a program's queue. There it is that of the latest packet to arrive.
     """
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, throttle: Throttle | None) -> None:
+        self._throttle = throttle
         self._hub = channel.hub
         self._queues = [account.queue for account in channel.traffic.accounts.values()]
         self._delays_of_programs = [0] * len(self._queues)
@@ -39,6 +42,9 @@ class Charts(Watcher):
             self._delays_of_programs[node - 1] = frame.age
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
+        is_at_full_speed = self._throttle and self._throttle.is_at_full_speed
+        if is_at_full_speed and self._hub.slot % STRIDE_AT_FULL_SPEED:
+            return
         sample = self._sample()
         for stride, samples in self._samples.items():
             if sample.slot % stride:
@@ -48,7 +54,9 @@ class Charts(Watcher):
     def samples(self, stride: int) -> list[Sample]:
         """The last is of this moment."""
         now = self._sample()
-        return [*(sample for sample in self._samples[stride] if sample.slot < now.slot), now]
+        first = now.slot - SAMPLES * stride
+        earlier = [sample for sample in self._samples[stride] if first <= sample.slot < now.slot]
+        return [*earlier, now]
 
     def _sample(self) -> Sample:
         slot = self._hub.slot

@@ -24,7 +24,7 @@ from macstack.web.guard import guard
 from macstack.web.timeline import SlotView, Timeline, Turn
 
 MAX_REQUEST = 4096  # bytes
-LAST_VIEW = 1.2  # seconds for an open page to fetch how the run ended
+LAST_VIEW = 1.5  # seconds for an open page to fetch how the run ended
 _IS_OPEN_FOR = 2.0  # seconds after a page last asked for a view
 _LAST_WRITES = 0.2  # seconds
 
@@ -79,7 +79,7 @@ class _Page:
     def __init__(self, control: Control) -> None:
         self._control = control
         self._timeline = Timeline(control.channel)
-        self._charts = Charts(control.channel)
+        self._charts = Charts(control.channel, control.emulation.throttle)
         control.channel.add_watcher(self._timeline)
         control.channel.add_watcher(self._charts)
         self._files = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
@@ -108,10 +108,11 @@ class _Page:
         if self._is_report_final:
             downloads = {"report": self._do(requests.Report()), "save": self._do(requests.Save())}
             self._has_shown_end.set()
+        slots, next_turn = self._timeline.recent()
         view = View(
             status=self._control.status(),
-            slots=self._timeline.recent(),
-            next_turn=self._timeline.next_turn(),
+            slots=slots,
+            next_turn=next_turn,
             stride=stride,
             samples=self._charts.samples(stride),
             downloads=downloads,

@@ -1,9 +1,11 @@
 """The recent slots of a run: who could send in each, who did, and which faults were at work.
 
-A slot is only noted as it ends. It is put into words if a page asks for it, which few are.
+A slot is only noted as it ends, since that slows the run. Its turn is worked out and its frames
+are put into words if a page asks for it, and at full speed few slots are ever asked for.
 """
 
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
@@ -16,6 +18,7 @@ from macstack.channel.watcher import Mark, Watcher
 from macstack.mac.protocols.cima import CimaPaper
 from macstack.mac.protocols.group import CimaGroup
 from macstack.registry import find_protocol
+from macstack.wire import v2
 from macstack.wire.codec import Frame
 from macstack.wire.counters import wrap
 from macstack.wire.feedback import LAST, Feedback
@@ -33,15 +36,12 @@ class Turn(NamedTuple):
     bounds: list[int] | None
 
 
-class _Seen(NamedTuple):
-    node: int
-    frame: Frame
-    mark: Mark
+_Seen = tuple[int, Frame, Mark]  # with the node on whose link it was
 
 
-class _Slot(NamedTuple):
+@dataclass(slots=True)
+class _Slot:
     number: int
-    turn: Turn
     feedback: Feedback
     winner: int
     was_skipped: bool
@@ -68,8 +68,8 @@ class Timeline(Watcher):
     def __init__(self, channel: Channel) -> None:
         network = channel.network
         self._channel = channel
-        self._slots: deque[_Slot] = deque(maxlen=SLOTS)
-        self._views: dict[int, SlotView] = {}  # by slot
+        self._noted: list[_Slot] = []  # those that the protocol has not been told of
+        self._views: deque[SlotView] = deque(maxlen=SLOTS)  # of the slots before them
         self._frames: list[_Seen] = []  # of the open slot
         self._owners = Owners(find_protocol(network.protocol))
         self._owners.start(
@@ -82,27 +82,40 @@ class Timeline(Watcher):
 
     def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
         # Between two slots there can be any number of frames, so only transmissions always count.
-        if mark in _FAILED or mark is Mark.SUCCESS or len(self._frames) < MAX_FRAMES:
-            self._frames.append(_Seen(node, frame, mark))
+        if len(self._frames) < MAX_FRAMES or mark in _FAILED or mark is Mark.SUCCESS:
+            self._frames.append((node, frame, mark))
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
         channel = self._channel
-        faults = channel.injector.now
-        wire_slot = wrap(channel.network.first_slot + slot)
-        had_beacon = channel.network.wire == 1 or not faults.deaf
-        turn = _turn_of(self._owners.schedule_in(wire_slot, had_beacon), wire_slot)
-        self._owners.hear(wire_slot, feedback)
         was_skipped = slot == channel.skipped_slot
-        self._slots.append(_Slot(slot, turn, feedback, sender, was_skipped, faults, self._frames))
+        faults = channel.injector.now
+        self._noted.append(_Slot(slot, feedback, sender, was_skipped, faults, self._frames))
         self._frames = []
+        if len(self._noted) == 2 * SLOTS:
+            self._pass_over_old_slots()
 
-    def next_turn(self) -> Turn:
-        return _turn_of(self._owners.schedule, self._channel.hub.wire_slot)
+    def recent(self) -> tuple[list[SlotView], Turn]:
+        """The slots, and the turn that follows them."""
+        self._pass_over_old_slots()
+        for slot in self._noted:
+            wire_slot = self._begin(slot)
+            self._views.append(_view(slot, _turn_of(self._owners.schedule, wire_slot)))
+            self._owners.hear(wire_slot, slot.feedback)
+        self._noted.clear()
+        return list(self._views), _turn_of(self._owners.schedule, self._channel.hub.wire_slot)
 
-    def recent(self) -> list[SlotView]:
-        known = self._views
-        self._views = {slot.number: known.get(slot.number) or _view(slot) for slot in self._slots}
-        return list(self._views.values())
+    def _pass_over_old_slots(self) -> None:
+        for slot in self._noted[:-SLOTS]:
+            self._owners.hear(self._begin(slot), slot.feedback)
+        del self._noted[:-SLOTS]
+
+    def _begin(self, slot: _Slot) -> int:
+        """Returns its number on the wire. Under a hub, nodes restart after many lost beacons."""
+        network = self._channel.network
+        wire_slot = wrap(network.first_slot + slot.number)
+        if network.wire == v2.VERSION:
+            self._owners.schedule_in(wire_slot, had_beacon=not slot.faults.deaf)
+        return wire_slot
 
 
 def _turn_of(schedule: Turns | None, wire_slot: int) -> Turn:
@@ -114,15 +127,15 @@ def _turn_of(schedule: Turns | None, wire_slot: int) -> Turn:
     return Turn([schedule.owner(wire_slot)], bounds)
 
 
-def _view(slot: _Slot) -> SlotView:
+def _view(slot: _Slot, turn: Turn) -> SlotView:
     return SlotView(
         number=slot.number,
-        owners=slot.turn.owners,
-        bounds=slot.turn.bounds,
+        owners=turn.owners,
+        bounds=turn.bounds,
         feedback=slot.feedback.symbol,
         is_last=slot.feedback is LAST,
         winner=slot.winner,
-        failed=[seen.node for seen in slot.frames if seen.mark in _FAILED],
+        failed=[node for node, _, mark in slot.frames if mark in _FAILED],
         skipped=slot.was_skipped,
         faults=_faults_by_kind(slot.faults),
         frames=_frames_as_lines(slot.frames),
@@ -144,7 +157,7 @@ def _faults_by_kind(faults: SlotFaults) -> dict[str, list[int]]:
 
 
 def _frames_as_lines(frames: list[_Seen]) -> list[str]:
-    lines = [frame_as_line(seen.frame, seen.mark) for seen in frames[-MAX_FRAMES:]]
+    lines = [frame_as_line(frame, mark) for _, frame, mark in frames[-MAX_FRAMES:]]
     if len(frames) > MAX_FRAMES:
-        lines.insert(0, "(earlier frames are left out)")
+        lines.insert(0, "(more frames are left out)")
     return lines

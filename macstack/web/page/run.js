@@ -1,7 +1,7 @@
 // The page's line to the run: it fetches views, and sends requests.
 
 // Milliseconds between two views. At full speed nobody can follow, and the run needs the time.
-const AT_FULL_SPEED = 700;
+const AT_FULL_SPEED = 800;
 const OTHERWISE = 150;
 const REST = 8; // after a view that took long, the page waits this many times as long
 
