@@ -1,6 +1,7 @@
 """The docs show what the code does."""
 
 import csv
+import os
 import re
 import shlex
 import sys
@@ -11,7 +12,7 @@ from construct import GreedyBytes
 from macstack.wire import segments, v2
 from macstack.wire.codec import LAYOUTS, encode, pack, unpack, wire_size
 from tests.formats.minimal_node import cobs_encode
-from tests.support import ROOT, read_trace
+from tests.support import MACSTACK, ROOT, read_trace
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
@@ -45,6 +46,19 @@ def test_the_whole_programs_of_the_api_page_run(cli):
     programs = re.findall(r"(?s)```python\n(import .*?)```", PAGES[ROOT / "docs/api.md"])
     first, second = (cli.spawn([sys.executable, "-c", program]).finish() for program in programs)
     assert float(first.split()[0]) > 1 and "pong" in second
+
+
+def test_the_script_of_the_steering_page_runs(cli, tmp_path, tmp_path_factory):
+    [script] = re.findall(
+        r"(?s)```sh\n(macstack run --paused.*?)```", PAGES[ROOT / "docs/steering.md"]
+    )
+    command = f'macstack() {{ {shlex.join(MACSTACK)} "$@"; }}'
+    alone = os.environ | {"XDG_RUNTIME_DIR": str(tmp_path_factory.mktemp("run"))}
+    script = script.replace(
+        "&\n", "&\nuntil macstack ctl status; do :; done\n"
+    )  # on a busy machine
+    cli.spawn(["sh", "-ec", f"{command}\n{script}"], env=alone).finish()
+    assert read_trace(tmp_path / "steered.csv") == read_trace(tmp_path / "again.csv")
 
 
 def sizes(layout):

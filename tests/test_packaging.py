@@ -17,6 +17,7 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
         "import firmware_sim, macstack.cli, macstack.capture.wireshark as w, os\n"
         "assert firmware_sim.__file__.startswith(os.getcwd()) and w.DISSECTOR.exists()\n"
         "assert os.path.exists('firmware_sim/ports/microbit/nrf51.ld')\n"
+        "assert os.path.exists('macstack/web/page/main.js')\n"
         "raise SystemExit(macstack.cli.main('run --slots 200 --firmware 2=host'.split()))"
     )
     out = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
