@@ -44,6 +44,7 @@ def test_the_readme_shows_real_output(cli):
 @pytest.mark.needs("cc")
 def test_the_whole_programs_of_the_api_page_run(cli):
     programs = re.findall(r"(?s)```python\n(import .*?)```", PAGES[ROOT / "docs/api.md"])
+    programs.remove((ROOT / "examples/hello.py").read_text())  # It needs a channel.
     first, second = (cli.spawn([sys.executable, "-c", program]).finish() for program in programs)
     assert float(first.split()[0]) > 1 and "pong" in second
 

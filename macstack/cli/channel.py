@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 
 from macstack.channel.oracles import Oracle
 from macstack.cli import emulation, options
+from macstack.cli.playing import play
 from macstack.emulator import media
 from macstack.emulator.emulation import Emulation, RunPlan
 from macstack.emulator.launcher import allow_files
@@ -58,7 +59,7 @@ def main(args: argparse.Namespace) -> int:
     allow_files(scenario.nodes)
     plan = _plan_bus(args, scenario) if args.bus else _plan_links(args, scenario)
     run = Emulation(scenario, plan)
-    report = emulation.play(args, run)
+    report = play(args, run)
     # A node that was lost and has come back is no failure here, since restarts are routine.
     has_lost_node = any(node.state == "lost" for node in report.nodes)
     return 1 if has_lost_node or run.errors else 0

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from functools import partial
 
 from macstack.cli import applications, emulation, options
+from macstack.cli.playing import play
 from macstack.emulator import media
 from macstack.emulator.emulation import Emulation, RunPlan
 from macstack.errors import InputError
@@ -84,7 +85,7 @@ def main(args: argparse.Namespace) -> int:
     application = None
     if own_node and (args.to or args.tun):
         application = partial(applications.run, own_node, args)
-    emulation.play(args, run, application=application)
+    play(args, run, application=application)
     return 1 if run.errors or medium.failures else 0
 
 

@@ -3,6 +3,7 @@
 import argparse
 
 from macstack.cli import emulation
+from macstack.cli.playing import play
 from macstack.emulator.launcher import whole_run
 from macstack.processes import stay_on_one_core
 from macstack.scenario.bus import is_shared
@@ -67,5 +68,5 @@ def main(args: argparse.Namespace) -> int:
     has_devices = scenario.firmware or scenario.attach
     only_sockets = scenario.link in ("unix", "tcp") and not has_devices and not scenario.slot_time
     is_endless = args.web and not scenario.slots and scenario.arrivals is None
-    report = emulation.play(args, whole_run(scenario, is_endless), only_sockets)
+    report = play(args, whole_run(scenario, is_endless), only_sockets)
     return 1 if report.failures else 0
