@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import sys
+import sysconfig
 
 import pytest
 from construct import GreedyBytes
@@ -12,7 +13,7 @@ from construct import GreedyBytes
 from macstack.wire import segments, v2
 from macstack.wire.codec import LAYOUTS, encode, pack, unpack, wire_size
 from tests.formats.minimal_node import cobs_encode
-from tests.support import MACSTACK, ROOT, read_trace
+from tests.support import ROOT, read_trace
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
@@ -49,16 +50,13 @@ def test_the_whole_programs_of_the_api_page_run(cli):
     assert float(first.split()[0]) > 1 and "pong" in second
 
 
-def test_the_script_of_the_steering_page_runs(cli, tmp_path, tmp_path_factory):
+def test_the_script_of_the_steering_page_runs(cli, tmp_path):
     [script] = re.findall(
         r"(?s)```sh\n(macstack run --paused.*?)```", PAGES[ROOT / "docs/steering.md"]
     )
-    command = f'macstack() {{ {shlex.join(MACSTACK)} "$@"; }}'
-    alone = os.environ | {"XDG_RUNTIME_DIR": str(tmp_path_factory.mktemp("run"))}
-    script = script.replace(
-        "&\n", "&\nuntil macstack ctl status; do :; done\n"
-    )  # on a busy machine
-    cli.spawn(["sh", "-ec", f"{command}\n{script}"], env=alone).finish()
+    script = script.replace("&\n", "&\nuntil macstack ctl --pid $! status; do :; done\n")  # if busy
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    cli.spawn(["sh", "-ec", script], env=os.environ | {"PATH": path}).finish()
     assert read_trace(tmp_path / "steered.csv") == read_trace(tmp_path / "again.csv")
 
 

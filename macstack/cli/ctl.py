@@ -4,6 +4,7 @@ import argparse
 import socket
 import sys
 import time
+from pathlib import Path
 
 import msgspec
 
@@ -24,6 +25,7 @@ _LOOK_AGAIN = 0.05  # seconds
 
 def configure(parser: argparse.ArgumentParser) -> None:
     _add_pid(parser, default=None)
+    parser.set_defaults(output=None)
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
 
     def action(name: str, text: str) -> argparse.ArgumentParser:
@@ -34,7 +36,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         return subparser
 
     add = action("status", "show the slot and the nodes; --json gives that as JSON").add_argument
-    add("--json", nargs="?", const="-", metavar="FILE", help="to standard output, or this file")
+    add(
+        "--json",
+        dest="output",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="to standard output, or this file",
+    )
     action("pause", "stop after the slot that is open")
     action("resume", "go on")
     add = action("step", "run N slots (default 1), and pause").add_argument
@@ -45,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("node", type=options.whole(1, MAX_NODES), metavar="NODE")
     add("packets", nargs="?", type=options.whole(1, requests.MAX_OFFER), default=1, metavar="N")
     add = action("save", "write the scenario FILE, which repeats the run as steered").add_argument
-    add("file", metavar="FILE", help="such as steered.toml; - is standard output")
+    add("output", metavar="FILE", help="such as steered.toml; - is standard output")
 
 
 def _add_pid(parser: argparse.ArgumentParser, default: str | None) -> None:
@@ -55,22 +64,28 @@ def _add_pid(parser: argparse.ArgumentParser, default: str | None) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    output = getattr(args, "file", None) or getattr(args, "json", None)
-    check_outputs([output])
+    check_outputs([args.output])
     answer = _ask(args.pid, _request(args))
     if answer.refusal:
         raise InputError(answer.refusal)
-    if output:
-        text = answer.text if args.action == "save" else answer.status.to_json()
-        if output == "-":
-            sys.stdout.write(text)
-        else:
-            write_whole(output, text)
+    if args.action == "save":
+        _write(args.output, answer.text, answer.files)
+    elif args.output:
+        _write(args.output, answer.status.to_json(), answer.files)
     elif args.action == "status":
         print(describe(answer.status))
     else:
         print(printable(answer.text) or position(answer.status))
     return 0
+
+
+def _write(output: str, text: str, files_of_run: list[str]) -> None:
+    if output == "-":
+        sys.stdout.write(text)
+    elif Path(output).resolve().as_uri() in files_of_run:
+        raise InputError(f"cannot write {output}: the run itself uses that file")
+    else:
+        write_whole(output, text)
 
 
 def _request(args: argparse.Namespace) -> Request:

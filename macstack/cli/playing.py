@@ -8,6 +8,7 @@ import sys
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
+from pathlib import Path
 
 from macstack import control_socket
 from macstack.cli import options
@@ -81,9 +82,10 @@ async def _play_and_show(
     view = asyncio.create_task(_show(args, control, url))
     writes_a_file = any(output not in (None, "-") for output in outputs(args))
     has_more_to_write = bool(emulation.slots) and writes_a_file
+    answer = partial(remote.serve_client, control, _files(args, emulation))
     applying = asyncio.create_task(_apply(application, emulation))
     try:
-        async with control_socket.serve(partial(remote.serve_client, control)) as problem:
+        async with control_socket.serve(answer) as problem:
             _explain_pause(args, problem)
             report = await emulation.play(
                 args.trace, args.capture, args.packets, stop_with_reader=not has_more_to_write
@@ -102,6 +104,12 @@ async def _play_and_show(
     if error:
         raise error
     return report
+
+
+def _files(args: argparse.Namespace, emulation: Emulation) -> list[str]:
+    """As URIs, which can hold any name."""
+    names = [*outputs(args), emulation.scenario.arrivals]
+    return [Path(name).resolve().as_uri() for name in names if name and name != "-"]
 
 
 async def _show(args: argparse.Namespace, control: Control, url: str) -> None:

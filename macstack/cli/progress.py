@@ -45,9 +45,8 @@ async def show_progress(emulation: Emulation) -> None:
     with progress_bar(emulation.slots, "slots") as update:
         while sys.stderr.isatty():
             if emulation.has_started:
-                is_paused = emulation.throttle and emulation.throttle.is_paused
                 collisions = count(hub.tally[COLLISION], "collision")
-                update(hub.slot, f"{collisions}, paused" if is_paused else collisions)
+                update(hub.slot, f"{collisions}, paused" if emulation.is_paused else collisions)
             else:
                 update(0, "waiting for nodes")
             await asyncio.sleep(0.5 if emulation.slot_time else 0.2)

@@ -4,27 +4,26 @@ import os
 from dataclasses import replace
 
 from macstack.channel.faults import Fault, parse_fault, split_faults
+from macstack.channel.oracles import Oracle
 from macstack.emulator.emulation import Emulation
 from macstack.emulator.hub_medium import HubMedium
 from macstack.emulator.status import RunStatus, node_status
 from macstack.errors import InputError
+from macstack.registry import find_protocol
 from macstack.runtime.throttle import Throttle
 from macstack.scenario import bus
 from macstack.scenario.offers import Batch
 from macstack.scenario.overtime import runs_until_delivered
 from macstack.scenario.settings import Scenario
 
-# Why only lock-step can wait, and repeats exactly.
-_WHY_ONLY_LOCK_STEP = {
-    "real time": "its slots follow the clock; that takes lock-step, with no --slot-time and no bus",
-    "hub": "its nodes keep their own time on a shared medium; that takes a run in lock-step",
-}
-
 
 class Control:
     def __init__(self, emulation: Emulation) -> None:
         self.emulation = emulation
         self.channel = emulation.channel
+        self._is_hub = isinstance(emulation.medium, HubMedium)
+        # An oracle chooses the next slot's sender as soon as a slot ends, from the queues.
+        self._plans_ahead = issubclass(find_protocol(emulation.scenario.protocol), Oracle)
         self._faults: list[Fault] = []  # those that were added, in their order
         self._late_joins: list[Fault] = []  # as the leaves that they amount to
         self._offers: list[Batch] = []
@@ -55,10 +54,10 @@ class Control:
             return "ended"
         if not emulation.has_started:
             return "waiting"
-        return "paused" if emulation.throttle and emulation.throttle.is_paused else "running"
+        return "paused" if emulation.is_paused else "running"
 
     def _clock_name(self) -> str:
-        if isinstance(self.emulation.medium, HubMedium):
+        if self._is_hub:
             return "hub"
         return "lock-step" if self.emulation.throttle else "real time"
 
@@ -66,27 +65,38 @@ class Control:
         """Raises InputError for a run that has none, and so cannot serve the purpose."""
         if self.emulation.throttle:
             return self.emulation.throttle
-        clock = self._clock_name()
-        what = "a hub" if clock == "hub" else "a run in real time"
-        raise InputError(f"{what} cannot {purpose}: {_WHY_ONLY_LOCK_STEP[clock]}")
+        if self._is_hub:
+            raise InputError(
+                f"a hub cannot {purpose}: its nodes keep their own time on a shared medium;"
+                " that takes a run in lock-step"
+            )
+        raise InputError(
+            f"a run in real time cannot {purpose}: its slots follow the clock;"
+            " that takes lock-step, with no --slot-time and no bus"
+        )
 
     def check_node(self, node: int) -> None:
         network = self.channel.network
         if node not in network.ids:
             raise InputError(f"there is no node {node} in a network of {network.nodes}")
 
-    def offer(self, node: int, packets: int = 1) -> None:
-        """The node may send the first of them in the next slot."""
+    def offer(self, node: int, packets: int = 1) -> Batch:
+        """They arrive just as they would from the `offers` of a scenario with the result."""
         self.check_node(node)
         channel = self.channel
+        slot = channel.slot
+        has_begun = channel.next_slot > 0
+        if not has_begun and (self._is_hub or not channel.is_present(node)):
+            channel.traffic.add_arrivals(node, packets)  # They wait for the run to begin.
+        elif has_begun and (channel.is_slot_open or self._plans_ahead):
+            channel.traffic.add_arrivals(node, packets)  # They come at the end of this slot.
+            slot += 1
+        else:
+            for _ in range(packets):
+                channel.offer(node, slot - 1)
         self.emulation.has_offers = True
-        self._offers.append(Batch(node, channel.next_slot, packets))
-        has_yet_to_join = channel.slot == 0 and not channel.is_present(node)
-        if channel.is_slot_open or has_yet_to_join or self._clock_name() == "hub":
-            channel.traffic.add_arrivals(node, packets)
-            return
-        for _ in range(packets):
-            channel.offer(node, channel.slot - 1)
+        self._offers.append(Batch(node, slot, packets))
+        return self._offers[-1]
 
     def fault(self, text: str) -> list[Fault]:
         """Returns the faults in the text. If one of them is refused, none is added."""

@@ -106,6 +106,10 @@ class Emulation:
         return not self.has_started or self._changes_at_start == self.channel.roster.changes
 
     @property
+    def is_paused(self) -> bool:
+        return self.throttle is not None and self.throttle.is_paused
+
+    @property
     def skipped_slots(self) -> int:
         return self._real_time.timing.skipped_slots if self._real_time else 0
 
@@ -266,7 +270,9 @@ class Emulation:
         deserted_for = 0.0
         while deserted_for <= timeout:
             await asyncio.sleep(DESERTION_CHECK)
-            deserted_for = 0 if self.channel.roster.linked else deserted_for + DESERTION_CHECK
+            deserted_for += DESERTION_CHECK
+            if self.channel.roster.linked or self.is_paused:
+                deserted_for = 0
         log.warning("no node is left")
         self.stop()
 

@@ -17,7 +17,9 @@ _PAUSE_CHECK = 0.01  # seconds
 _SAVED = "# A run that was steered by hand. `macstack run` repeats its trace from this file.\n"
 
 
-async def serve_client(control: Control, message: bytes, client: socket.socket) -> None:
+async def serve_client(
+    control: Control, files: list[str], message: bytes, client: socket.socket
+) -> None:
     """For the control socket. A step or a pause is answered when the run stands still."""
     if message == tap.REQUEST:
         tap.tap(control.emulation.recorder, client)
@@ -30,7 +32,7 @@ async def serve_client(control: Control, message: bytes, client: socket.socket) 
     else:
         if isinstance(request, requests.Pause | requests.Step):
             await _wait_for_pause(control)
-        answer = Answer(control.status(), text)
+        answer = Answer(control.status(), text, files=files)
     await asyncio.get_running_loop().sock_sendall(client, msgspec.json.encode(answer))
 
 
@@ -74,11 +76,15 @@ def _add_faults(control: Control, text: str) -> str:
 def _offer(control: Control, node: int, packets: int) -> str:
     if node in control.channel.roster.applications:
         raise InputError(f"node {node} is a program, and takes no test packets")
-    control.offer(node, packets)
+    control.check_node(node)
+    room = control.channel.network.queue - len(control.channel.traffic.accounts[node].queue)
+    batch = control.offer(node, packets)
     done = f"offered {count(packets, 'packet')} to node {node}"
     if control.emulation.has_started and not control.channel.is_present(node):
         return f"{done}, which is not there to take any"
-    return f"{done}, from slot {control.channel.next_slot:,} on"
+    if packets > room:
+        return f"{done}, whose queue has room for only {room:,}"
+    return f"{done}, from slot {batch.slot:,} on"
 
 
 async def _wait_for_pause(control: Control) -> None:

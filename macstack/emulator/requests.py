@@ -68,3 +68,4 @@ class Answer(msgspec.Struct):
     status: RunStatus
     text: str = ""  # what was done, or the file that was asked for
     refusal: str = ""  # why nothing was done
+    files: list[str] = []  # those that the run uses, and that `ctl` must not write over

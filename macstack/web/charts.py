@@ -12,7 +12,7 @@ from macstack.wire.frames import Data, is_test
 
 SAMPLES = 200  # in a chart
 STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next
-STRIDE_AT_FULL_SPEED = 10  # the shortest, since a sample of every slot would slow the run
+SHORTEST_AT_FULL_SPEED = 10  # since a sample of every slot would slow the run
 
 
 class Sample(NamedTuple):
@@ -43,7 +43,7 @@ class Charts(Watcher):
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
         is_at_full_speed = self._throttle and self._throttle.is_at_full_speed
-        if is_at_full_speed and self._hub.slot % STRIDE_AT_FULL_SPEED:
+        if is_at_full_speed and self._hub.slot % SHORTEST_AT_FULL_SPEED:
             return
         sample = self._sample()
         for stride, samples in self._samples.items():

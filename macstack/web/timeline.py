@@ -14,8 +14,9 @@ from macstack.capture.describe import frame_as_line
 from macstack.capture.owners import Owners, Turns
 from macstack.channel.channel import Channel
 from macstack.channel.fault_schedule import SlotFaults
+from macstack.channel.link_channel import LinkChannel
 from macstack.channel.watcher import Mark, Watcher
-from macstack.mac.protocols.cima import CimaPaper
+from macstack.mac.protocols.cima import Cima, CimaPaper
 from macstack.mac.protocols.group import CimaGroup
 from macstack.registry import find_protocol
 from macstack.wire import v2
@@ -45,6 +46,7 @@ class _Slot:
     feedback: Feedback
     winner: int
     was_skipped: bool
+    was_declared: bool
     faults: SlotFaults
     frames: list[_Seen]
 
@@ -58,6 +60,8 @@ class SlotView(msgspec.Struct):
     winner: int
     failed: list[int]  # the nodes that sent, and did not get through
     skipped: bool
+    declared: bool  # its `e` came from the referee
+    resets: bool  # it made all nodes start afresh
     faults: dict[str, list[int]]  # the nodes, by kind; node 0 is the whole channel
     frames: list[str]
 
@@ -71,6 +75,7 @@ class Timeline(Watcher):
         self._noted: list[_Slot] = []  # those that the protocol has not been told of
         self._views: deque[SlotView] = deque(maxlen=SLOTS)  # of the slots before them
         self._frames: list[_Seen] = []  # of the open slot
+        self._declared = 0  # collisions, up to the last slot
         self._owners = Owners(find_protocol(network.protocol))
         self._owners.start(
             network.protocol,
@@ -89,7 +94,11 @@ class Timeline(Watcher):
         channel = self._channel
         was_skipped = slot == channel.skipped_slot
         faults = channel.injector.now
-        self._noted.append(_Slot(slot, feedback, sender, was_skipped, faults, self._frames))
+        was_declared = channel.hub.referee.declared > self._declared
+        self._declared = channel.hub.referee.declared
+        self._noted.append(
+            _Slot(slot, feedback, sender, was_skipped, was_declared, faults, self._frames)
+        )
         self._frames = []
         if len(self._noted) == 2 * SLOTS:
             self._pass_over_old_slots()
@@ -99,8 +108,9 @@ class Timeline(Watcher):
         self._pass_over_old_slots()
         for slot in self._noted:
             wire_slot = self._begin(slot)
-            self._views.append(_view(slot, _turn_of(self._owners.schedule, wire_slot)))
+            turn = _turn_of(self._owners.schedule, wire_slot)
             self._owners.hear(wire_slot, slot.feedback)
+            self._views.append(_view(self._channel, slot, turn, _has_reset(self._owners.schedule)))
         self._noted.clear()
         return list(self._views), _turn_of(self._owners.schedule, self._channel.hub.wire_slot)
 
@@ -127,7 +137,15 @@ def _turn_of(schedule: Turns | None, wire_slot: int) -> Turn:
     return Turn([schedule.owner(wire_slot)], bounds)
 
 
-def _view(slot: _Slot, turn: Turn) -> SlotView:
+def _has_reset(schedule: Turns | None) -> bool:
+    return isinstance(schedule, Cima | CimaGroup) and schedule.collisions == schedule.resets_after
+
+
+def _view(channel: Channel, slot: _Slot, turn: Turn, resets: bool) -> SlotView:
+    damaged = {node for node, _, mark in slot.frames if mark is Mark.DAMAGED}
+    damaged_by_fault = damaged & channel.injector.bit_errors.keys()
+    failed = {node for node, _, mark in slot.frames if mark in _FAILED}
+    shares_beacon = not isinstance(channel, LinkChannel)
     return SlotView(
         number=slot.number,
         owners=turn.owners,
@@ -135,21 +153,25 @@ def _view(slot: _Slot, turn: Turn) -> SlotView:
         feedback=slot.feedback.symbol,
         is_last=slot.feedback is LAST,
         winner=slot.winner,
-        failed=[node for node, _, mark in slot.frames if mark in _FAILED],
+        failed=sorted(failed | damaged_by_fault),
         skipped=slot.was_skipped,
-        faults=_faults_by_kind(slot.faults),
+        declared=slot.was_declared,
+        resets=resets,
+        faults=_faults_by_kind(slot.faults, damaged_by_fault, shares_beacon),
         frames=_frames_as_lines(slot.frames),
     )
 
 
-def _faults_by_kind(faults: SlotFaults) -> dict[str, list[int]]:
+def _faults_by_kind(
+    faults: SlotFaults, damaged: set[int], shares_beacon: bool
+) -> dict[str, list[int]]:
     kinds = {
         "jam": {0} if faults.jammed else set(),
         "erase": faults.erased,
         "loss": faults.lost,
         "mishear": set(faults.misheard),
-        "lost-beacon": faults.deaf - faults.garbled,
-        "bit-error": faults.garbled,
+        "lost-beacon": {0} if faults.deaf and shares_beacon else faults.deaf - faults.garbled,
+        "bit-error": faults.garbled | damaged,
         "reboot": faults.rebooted,
         "away": faults.away,
     }

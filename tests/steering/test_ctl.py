@@ -77,7 +77,7 @@ def test_the_newest_run_is_steered_unless_another_is_named(cli):
 
 
 def test_bad_requests_change_nothing(cli):
-    start_paused(cli, "--link memory")
+    start_paused(cli, "--link memory --trace t.csv")
     cli("ctl step 10")
     before = status(cli)
     cli.refuses("ctl fault jam+rebot", "unknown kind 'rebot'")
@@ -85,6 +85,8 @@ def test_bad_requests_change_nothing(cli):
     cli.refuses("ctl offer 5 1", "no node 5 in a network of 4")
     cli.refuses("ctl step 0", "not a number from 1")
     cli.refuses(f"ctl fault {'jam+' * 2000}jam", "at most 4,096 bytes")
+    cli.refuses("ctl save ./t.csv", "the run itself uses that file")
+    cli.refuses("ctl save ''", "cannot write")
     assert status(cli) == before
 
 
@@ -108,6 +110,19 @@ def test_a_hub_refuses_a_fault_that_a_shared_line_cannot_have(cli):
         cli.start(f"hub {bus.ports[0]} --nodes 2").says("sending beacons")
         cli.refuses("ctl fault mishear:node=1", "all nodes on a bus hear the same")
         assert status(cli)["clock"] == "hub"
+
+
+def test_nodes_can_be_restarted_in_a_pause(cli):
+    channel = cli.channel("--nodes 1 --paused --slots 50 --timeout 1s")
+    [node] = cli.nodes(1)
+    cli("ctl step 20")
+    node.send_signal(signal.SIGINT)
+    channel.says("node 1 left")
+    time.sleep(1.5)
+    cli.nodes(1)
+    channel.says("joined again")
+    cli("ctl resume")
+    assert channel.report()["slots"] == 50
 
 
 def test_a_channel_whose_nodes_change_cannot_be_saved(cli):

@@ -11,6 +11,7 @@ from macstack.emulator import remote, requests
 from macstack.emulator.control import Control
 from macstack.emulator.launcher import whole_run
 from macstack.experiments.simulator import simulate
+from macstack.registry import BUILT_IN
 from tests.support import Rows, read_trace
 
 FAULTS = [
@@ -43,14 +44,15 @@ async def steer(control, draw):
     throttle.resume()
 
 
-@pytest.mark.parametrize("protocol", ["cima", "cima-group", "backoff"])
-@pytest.mark.parametrize("link", ["memory", "unix"])
-@pytest.mark.parametrize("seed", range(2))
-async def test_the_saved_scenario_repeats_the_trace(tmp_path, protocol, link, seed):
-    settings = {"protocol": protocol, "link": link, "seed": seed, "faults": ["erase:rate=0.01"]}
+@pytest.mark.parametrize(
+    ("protocol", "link"),
+    [*((name, "memory") for name in BUILT_IN), ("cima", "unix"), ("cima-group", "unix")],
+)
+async def test_the_saved_scenario_repeats_the_trace(tmp_path, protocol, link):
+    settings = {"protocol": protocol, "link": link, "faults": ["erase:rate=0.01"]}
     control = Control(whole_run(Scenario(slots=700, load=0.3, **settings)))
     control.throttle("pause").pause()
-    steering = steer(control, random.Random(f"{protocol} {link} {seed}"))
+    steering = steer(control, random.Random(f"{protocol} {link}"))
     report, _ = await asyncio.gather(control.emulation.play(tmp_path / "t.csv"), steering)
     (tmp_path / "saved.toml").write_text(remote.carry_out(control, requests.Save()))
 
@@ -70,6 +72,13 @@ async def test_recorded_arrivals_are_found_from_anywhere(tmp_path, monkeypatch):
     (tmp_path / "far").mkdir()
     (tmp_path / "far/saved.toml").write_text(remote.carry_out(control, requests.Save()))
     assert (await macstack.run(Scenario.read("far/saved.toml"))).delivered == 32
+
+
+async def test_an_offer_can_be_sent_in_its_slot_even_the_first(tmp_path):
+    offers = ["node=1,slot=0", "node=1,slot=3,packets=2"]
+    scenario = Scenario(nodes=1, load=0, slots=6, link="memory", offers=offers)
+    await macstack.run(scenario, trace=tmp_path / "t.csv")
+    assert [slot for slot, _, sender in read_trace(tmp_path / "t.csv") if sender] == [0, 3, 4]
 
 
 @pytest.mark.parametrize(

@@ -76,13 +76,13 @@ def test_a_newcomer_steps_reboots_a_node_and_takes_the_run_home(serve, page, cli
     page.button("Load node 3").click()
     page.shows("message", "Offered 10 packets to node 3")
     page["step"].click()
-    page.shows("story", "Nobody sent: all heard 0")
+    page.shows("story", "The hub heard nobody, so the feedback was 0")
     page.press("ss")
     page.shows("position", "slot 3")
     page.button("Reboot node 1").click()
     page.shows("message", "Added reboot:node=1,slot=3")
     page["step"].click()
-    page.shows("story", "A reboot made node 1 forget")
+    page.shows("story", "A reboot made node 1 lose")
     page.button("Load node 1").click()
     page.shows("message", "to node 1")
     page["step-10"].click()
@@ -142,6 +142,24 @@ def test_starvation_shows_in_the_chart_of_delays(serve, page, cli):
 
     wait_for(lambda: height_of_node_3("delay-chart") > 0.6 > 0.25 > height_of_node_3("queue-chart"))
     assert "node 1, with 963" in page["queue-chart"].accessible_name
+
+
+@pytest.mark.parametrize(
+    ("flags", "slots", "sentence"),
+    [
+        ("--fault reboot:node=2,slot=100", 108, "Two e in a row tell every node to start afresh"),
+        ("--fault reboot:node=2,slot=100 --collisions capture", 111, "the hub declared an e"),
+        ("--fault reboot:node=2,slot=100,rate=0.02", 522, "take that for a packet from node 3"),
+        ("--fault bit-error:slot=100,rate=0.001", 110, "was lost, so the feedback was e"),
+        ("--fault jam:slot=0,slots=9 --protocol cima-group", 4, "All agree on the group again"),
+    ],
+)
+def test_a_slot_is_told_as_it_was(serve, page, cli, flags, slots, sentence):
+    run, url = serve(f"run --paused --link memory {flags}")
+    cli(f"ctl --pid {run.pid} step {slots}")
+    page.browser.get(url)
+    page.shows("slot-title", "Slot")
+    assert sentence in page["story"].text
 
 
 def test_a_hub_is_shown_and_says_why_it_cannot_step(serve, page):

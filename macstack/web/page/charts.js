@@ -20,15 +20,14 @@ const STYLES = [
   ["#cc79a7", [4, 4]],
   ["#e69f00", [14, 3]],
 ];
-const NAMED_AMONG_MANY = 3;
 const BACKGROUND = "#c4cad1";
 
 /** `values` has a row for each of the `samples`, with a number for each node. */
-export function drawChart(canvas, samples, values, span, chosenNode) {
+export function drawChart(canvas, samples, values, span, named, chosenNode) {
   const pen = freshPen(canvas, HEIGHT);
   const right = canvas.clientWidth - RIGHT;
   const first = Math.max(0, samples.at(-1).slot - span);
-  const peaks = values.reduce((most, row) => most.map((peak, index) => Math.max(peak, row[index])));
+  const peaks = peaksOf(values);
   const top = roundUp(Math.max(...peaks));
   const x = (slot) => LEFT + ((right - LEFT) * Math.max(0, slot - first)) / span;
   const y = (value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
@@ -42,7 +41,6 @@ export function drawChart(canvas, samples, values, span, chosenNode) {
   write(pen, whole(first + span), right, HEIGHT - 8, FAINT, "right");
   drawCollisions(pen, samples, x);
 
-  const named = namedNodes(peaks, chosenNode);
   const others = [...peaks.keys()].filter((index) => !named.includes(index));
   if (others.length) drawBand(pen, samples.map(({ slot }) => x(slot)), values, others, y);
   named.forEach((index, place) => {
@@ -65,11 +63,20 @@ function roundUp(value) {
   return Math.max(4, step * unit);
 }
 
-/** Their indexes: all of a small network, or else the highest lines and the chosen node. */
-function namedNodes(peaks, chosenNode) {
-  const indexes = [...peaks.keys()];
-  if (indexes.length <= STYLES.length) return indexes;
-  const highest = indexes.sort((a, b) => peaks[b] - peaks[a]).slice(0, NAMED_AMONG_MANY);
+function peaksOf(values) {
+  return values.reduce((most, row) => most.map((peak, index) => Math.max(peak, row[index])));
+}
+
+/**
+ * Their indexes. A large network names the longest queue, the longest delay, the longest delay for
+ * its queue, which finds a node that starves, and the chosen node.
+ */
+export function namedNodes(queues, delays, chosenNode) {
+  const longestQueues = peaksOf(queues);
+  const longestDelays = peaksOf(delays);
+  if (longestQueues.length <= STYLES.length) return [...longestQueues.keys()];
+  const starving = longestDelays.map((delay, index) => delay / (longestQueues[index] + 1));
+  const highest = [longestQueues, longestDelays, starving].map((peaks) => peaks.indexOf(Math.max(...peaks)));
   return [...new Set(chosenNode ? [...highest, chosenNode - 1] : highest)];
 }
 

@@ -1,6 +1,6 @@
 // Ties the parts of the page together. Text from the run is only ever set as textContent.
 
-import { drawChart } from "./charts.js";
+import { drawChart, namedNodes } from "./charts.js";
 import { whole } from "./drawing.js";
 import { NodeTable } from "./nodes.js";
 import { Run, isAtFullSpeed } from "./run.js";
@@ -24,6 +24,7 @@ const timeline = new Timeline(element("timeline"), showSlots);
 const nodeTable = new NodeTable(element("node-rows"), send, chooseNode);
 let view = null; // the latest
 let chosenNode = null;
+let hasChosenStride = false;
 
 // Showing.
 
@@ -40,7 +41,8 @@ function show(newView) {
 function setUp() {
   const { protocol, nodes, clock, seed, state } = view.status;
   const [, bounds] = view.next_turn;
-  element("settings").textContent = `${protocol}, ${nodes.length} nodes, ${clock}, seed ${seed}`;
+  const size = nodes.length === 1 ? "1 node" : `${nodes.length} nodes`;
+  element("settings").textContent = `${protocol}, ${size}, ${clock}, seed ${seed}`;
   element("idea").textContent = idea(view);
   element("bounds-legend").hidden = !bounds || !hasRoomForBounds(nodes.length);
   if (clock !== "lock-step") {
@@ -70,7 +72,7 @@ function showSlots() {
   timeline.show(view);
   const drawn = timeline.view;
   const slot = timeline.chosen ?? drawn.slots.at(-1);
-  const sentences = slot ? tell(drawn, slot) : [];
+  const sentences = slot ? tell(drawn.status.protocol, slot) : [];
   if (!timeline.chosen) sentences.push(foretell(drawn));
   // A screen reader could not keep up with a run, so it is told only what the user has asked for.
   element("story").ariaLive = timeline.chosen || view.status.state === "paused" ? "polite" : "off";
@@ -99,8 +101,10 @@ function showCharts() {
   const { samples, stride } = view;
   const queues = samples.map((sample) => sample.queues);
   const delays = samples.map((sample) => sample.delays);
-  drawChart(element("queue-chart"), samples, queues, SAMPLES * stride, chosenNode);
-  drawChart(element("delay-chart"), samples, delays, SAMPLES * stride, chosenNode);
+  const named = namedNodes(queues, delays, chosenNode);
+  drawChart(element("queue-chart"), samples, queues, SAMPLES * stride, named, chosenNode);
+  drawChart(element("delay-chart"), samples, delays, SAMPLES * stride, named, chosenNode);
+  element("about-programs").hidden = view.status.nodes.every((node) => node.queued !== null);
 }
 
 function showEnd(hasDownloads) {
@@ -108,7 +112,7 @@ function showEnd(hasDownloads) {
     control.disabled ||= !(hasDownloads && ["report", "save"].includes(control.id));
   }
   if (!hasDownloads) element("position").textContent = "Ended";
-  say(hasDownloads ? "The run has ended. You can still download its files." : "The run has gone.");
+  say(hasDownloads ? "The run has ended. You can still download its files." : "The run has gone. Reload the page if it should be back.");
 }
 
 function say(text, isRefusal = false) {
@@ -123,6 +127,11 @@ async function send(request) {
   const { text, refusal } = await run.send(request);
   if (refusal) say(`Refused: ${refusal}`, true);
   else if (text) say(text[0].toUpperCase() + text.slice(1));
+}
+
+function step(slots) {
+  if (!hasChosenStride) setStride(1); // Otherwise the charts could not show a few slots.
+  send({ type: "step", slots });
 }
 
 async function download(type, name) {
@@ -149,7 +158,7 @@ function setStride(stride) {
 }
 
 function onShortcut(event) {
-  const isTyping = event.target.matches("input, select");
+  const isTyping = event.target.matches("input");
   const button = { p: "pause", s: "step" }[event.key.toLowerCase()];
   if (button && !isTyping && !event.ctrlKey && !event.metaKey && !event.altKey) element(button).click();
 }
@@ -157,10 +166,13 @@ function onShortcut(event) {
 const on = (id, type, listener) => element(id).addEventListener(type, listener);
 
 on("pause", "click", () => send({ type: view.status.state === "paused" ? "resume" : "pause" }));
-on("step", "click", () => send({ type: "step", slots: 1 }));
-on("step-10", "click", () => send({ type: "step", slots: 10 }));
+on("step", "click", () => step(1));
+on("step-10", "click", () => step(10));
 on("speed", "change", ({ target }) => send({ type: "speed", slots_a_second: Number(target.value) || null }));
-on("stride", "change", ({ target }) => setStride(Number(target.value)));
+on("stride", "change", ({ target }) => {
+  hasChosenStride = true;
+  setStride(Number(target.value));
+});
 on("report", "click", () => download("report", "report.json"));
 on("save", "click", () => download("save", "scenario.toml"));
 on("fault-form", "submit", (event) => {

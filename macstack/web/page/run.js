@@ -3,7 +3,10 @@
 // Milliseconds between two views. At full speed nobody can follow, and the run needs the time.
 const AT_FULL_SPEED = 800;
 const OTHERWISE = 150;
+const TRY_AGAIN = 500;
+
 const REST = 8; // after a view that took long, the page waits this many times as long
+const TRIES = 5;
 
 export class Run {
   stride = 1; // of the charts' samples
@@ -18,7 +21,7 @@ export class Run {
     while (!this.#downloads) {
       const began = performance.now();
       this.#isHurried = false;
-      const text = await this.#fetch(`view?stride=${this.stride}`);
+      const text = await this.#fetchView();
       if (!text) return false;
       if (text !== before) {
         view = parseView(text);
@@ -44,6 +47,16 @@ export class Run {
     const answer = await this.#fetch("control", { method: "POST", body: JSON.stringify(request) });
     this.hurry();
     return answer ? JSON.parse(answer) : { refusal: "the run does not answer" };
+  }
+
+  /** It tries a few times, since a tunnel can break for a moment. */
+  async #fetchView() {
+    for (let tries = 0; tries < TRIES; tries++) {
+      const text = await this.#fetch(`view?stride=${this.stride}`);
+      if (text) return text;
+      await new Promise((resolve) => setTimeout(resolve, TRY_AGAIN));
+    }
+    return "";
   }
 
   /** Gives nothing if the server has gone. */
