@@ -43,20 +43,28 @@ class Program(subprocess.Popen):
     def report(self):
         return json.loads(self.finish())
 
-    def family(self, *words):
-        """Its live processes with these words in their command line. On Linux they are no
-        children of it, so they are told by the mark that they have inherited."""
+    def family(self):
+        """Its live processes. On Linux they are no children of it, so they are told by the mark
+        that they have inherited."""
         found = []
         for process in psutil.process_iter():
             with suppress(psutil.Error):
-                is_ours = process.environ().get("STARTED_AS") == self.mark and not is_gone(process)
-                if is_ours and all(word in " ".join(process.cmdline()) for word in words):
+                if process.environ().get("STARTED_AS") == self.mark and not is_gone(process):
+                    found.append(process)
+        return found
+
+    def interpreters(self, words):
+        """Those with these words in their command line. A venv's python.exe only starts one."""
+        found = []
+        for process in self.family():
+            with suppress(psutil.Error):
+                has_python = any("python3.dll" in part.path for part in process.memory_maps())
+                if has_python and words in " ".join(process.cmdline()):
                     found.append(process)
         return found
 
     def interpreter(self):
-        """macstack.exe starts the venv's python.exe, which starts this one."""
-        return wait_for(lambda: self.family("python\\python.exe", "macstack.exe"))[0]
+        return wait_for(lambda: self.interpreters("macstack.exe"))[0]
 
     def press_ctrl_c(self):
         self.interpreter().send_signal(signal.SIGINT)

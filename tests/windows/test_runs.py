@@ -1,6 +1,7 @@
 """Runs, channels, pipes, captures and sweeps on Windows."""
 
 import json
+import os
 import random
 import re
 import socket
@@ -23,7 +24,7 @@ def start_channel(windows, flags):
 def start_endless_run(windows, tmp_path):
     run = windows.start("run --nodes 3 --slots 99999999 --trace t.csv")
     wait_for(lambda: (tmp_path / "t.csv").exists() and (tmp_path / "t.csv").stat().st_size, 60)
-    assert len(run.family("python\\python.exe", "node_main")) == 3
+    assert len(run.interpreters("node_main")) == 3
     return run
 
 
@@ -52,7 +53,7 @@ def test_a_killed_launcher_leaves_no_process(windows, tmp_path):
 
 def test_a_killed_node_is_named(windows, tmp_path):
     run = start_endless_run(windows, tmp_path)
-    run.family("python\\python.exe", "node_main", " 2 tcp")[0].kill()
+    run.interpreters(" 2 tcp")[0].kill()
     run.says("node 2")
     run.press_ctrl_c()
     assert "FAILED: node 2" in run.finish(status=1)
@@ -117,6 +118,9 @@ def test_times_in_a_capture_are_finer_than_the_systems_step(windows):
     assert len(set(times)) == len(read_trace(windows.folder / "t.csv")) == 200
 
 
+@pytest.mark.skipif(
+    os.environ.get("WINDOWS_PYTHON", "") >= "3.13", reason="Wine 8 cannot draw with numpy 2"
+)
 def test_a_sweep_gives_the_rows_that_linux_gives(windows, cli, tmp_path):
     flags = "sweep --protocols cima,tdma --loads 0.3,0.5 --seeds 2 --slots 2000 --out"
     assert "delay.png" in windows(f"{flags} windows")
@@ -130,7 +134,7 @@ def test_a_sweep_gives_the_rows_that_linux_gives(windows, cli, tmp_path):
 @pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
 def test_a_sweep_leaves_no_worker(windows, ending):
     sweep = windows.start("sweep --slots 999999999 --jobs 2")
-    wait_for(lambda: [p for p in sweep.family("spawn_main") if p.cpu_times().user > 3], 60)
+    wait_for(lambda: [p for p in sweep.interpreters("spawn_main") if p.cpu_times().user > 3], 60)
     if ending == "kill":
         sweep.interpreter().kill()
     else:
