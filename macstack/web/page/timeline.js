@@ -104,7 +104,7 @@ export class Timeline {
     this.#drawNextSlot(next, bottom);
     this.#drawQueues(nodes, next + COLUMN + 12);
     write(this.#pen, "slot", LABELS - 8, HEAD / 2, FAINT, "right");
-    write(this.#pen, "all hear", LABELS - 8, bottom + FOOT / 2, FAINT, "right");
+    write(this.#pen, "feedback", LABELS - 8, bottom + FOOT / 2, FAINT, "right");
   }
 
   #top(node) {
