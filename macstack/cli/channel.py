@@ -87,6 +87,8 @@ def _plan_links(args: argparse.Namespace, scenario: Scenario) -> RunPlan:
     if args.rts or is_bus(scenario):
         raise InputError("name the bus's serial port with --bus PORT")
     urls = args.listen or []
+    if urls and urls[-1].lower().endswith(".toml"):
+        raise InputError(f"--listen takes all that follows it; put {urls[-1]} before it")
     if not urls and len(scenario.attach) < scenario.nodes:
         urls = [DEFAULT_URL]
     sockets = [url for url in urls if is_socket(url)]

@@ -1,4 +1,5 @@
-"""Steer a run, channel or hub that is under way: your newest, or the one in process PID."""
+"""Steer a run, channel or hub that is under way: your newest, or the one in process PID.
+`macstack ctl ACTION --help` shows an action's arguments."""
 
 import argparse
 import socket
@@ -46,14 +47,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     action("pause", "stop after the slot that is open")
     action("resume", "go on")
-    add = action("step", "run N slots (default 1), and pause").add_argument
-    add("slots", nargs="?", type=options.whole(1, requests.MAX_STEP), default=1, metavar="N")
-    add = action("fault", "add the fault TEXT, such as reboot:node=2").add_argument
+    add = action("step", "run some slots, and pause").add_argument
+    slots = options.whole(1, requests.MAX_STEP)
+    add("slots", nargs="?", type=slots, default=1, metavar="N", help="how many (default 1)")
+    add = action("fault", "add a fault, such as reboot:node=2").add_argument
     add("text", metavar="TEXT", help="as for --fault; without slot=, from the next slot on")
-    add = action("offer", "hand NODE N test packets (default 1)").add_argument
-    add("node", type=options.whole(1, MAX_NODES), metavar="NODE")
-    add("packets", nargs="?", type=options.whole(1, requests.MAX_OFFER), default=1, metavar="N")
-    add = action("save", "write the scenario FILE, which repeats the run as steered").add_argument
+    add = action("offer", "hand test packets to a node").add_argument
+    add("node", type=options.whole(1, MAX_NODES), metavar="NODE", help="its id")
+    packets = options.whole(1, requests.MAX_OFFER)
+    add("packets", nargs="?", type=packets, default=1, metavar="N", help="how many (default 1)")
+    add = action("save", "write a scenario that repeats the run as steered").add_argument
     add("output", metavar="FILE", help="such as steered.toml; - is standard output")
 
 
@@ -139,4 +142,6 @@ def _connect_to(pid: int, message: bytes) -> socket.socket | None:
 def _why_none(pid: int | None, running: list[int]) -> str:
     if pid and running:
         return f"process {pid} is no run of yours; those are {', '.join(map(str, running))}"
+    if pid:
+        return f"process {pid} is no run of yours, and you have none under way"
     return "you have no run, channel or hub under way; start one with `macstack run --paused`"

@@ -5,6 +5,7 @@ import sys
 from dataclasses import fields
 from typing import Any
 
+from macstack.channel.oracles import Oracle
 from macstack.cli import options
 from macstack.errors import InputError
 from macstack.files import check_outputs
@@ -30,7 +31,13 @@ def configure(parser: argparse.ArgumentParser, slots: str) -> "argparse._Argumen
     add("--nodes", type=int, metavar="N", help="from 1 to 1024 (default 4)")
     add("--slots", type=int, metavar="T", help=f"length of the run (default: {slots})")
     add("--seed", type=int, metavar="S", help="one seed gives one run (default 1)")
-    add("--protocol", metavar="NAME", help=f"{', '.join(BUILT_IN)} or module:Class (default cima)")
+    on_links = [name for name, protocol in BUILT_IN.items() if not issubclass(protocol, Oracle)]
+    add(
+        "--protocol",
+        metavar="NAME",
+        help=f"{', '.join(on_links)} or module:Class (default cima); docs/results.md has more for"
+        " `run --link memory`",
+    )
     add("--slot-time", metavar="TIME", help="run in real time, as in 5ms (default: lock-step)")
     add(
         "--timeout", metavar="TIME", help="give up on a silent node after this (default 5s), or off"
@@ -92,15 +99,14 @@ def add_outputs(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--web", action="store_true", help="watch and steer the run in a browser")
 
 
-def add_hub_settings(parser: argparse._ActionsContainer) -> None:
+def add_hub_settings(parser: argparse._ActionsContainer, default_mtu: str) -> None:
     options.add_network(parser, default=None)
     add = parser.add_argument
     add(
         "--mtu",
         type=int,
         metavar="BYTES",
-        help="the largest payload (default 256; 1500 for IP; on a radio, where it sets the length"
-        " of an idle slot, 64 for `hub` and the --payload for `run`)",
+        help=f"the largest payload; on radios it also sets an idle slot's length ({default_mtu})",
     )
     add(
         "--answer-time",

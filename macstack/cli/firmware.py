@@ -31,7 +31,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "action",
         choices=("build", "run", "copy", "arduino"),
-        help="run builds first; copy and arduino need --out",
+        help="build prints the image's files. run builds, boots, prints its port, and goes on until"
+        " Ctrl-C. copy writes the C sources to --out, and arduino the library",
     )
     add("target", nargs="?", help="host (default), uno, or microbit, also called qemu")
     add(
@@ -41,11 +42,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         dest="defines",
         metavar="NAME=NUMBER",
-        help="repeatable: NODE_ID, NETWORK_ID, MACSTACK_MAX_NODES, MACSTACK_QUEUE_DEPTH,"
-        " MACSTACK_MAX_PAYLOAD, MACSTACK_TEST_AGENT (0 for a deployed device);"
-        " MACSTACK_RADIO (1 puts the host port behind a KISS modem);"
-        " MACSTACK_CIMA_GROUP, MACSTACK_WIRE_1 and MACSTACK_WIRE_2 (0 leaves it out);"
-        " for the micro:bit also BAUD, TX_PIN, RX_PIN and DRIVER_PIN",
+        help="repeatable, as in NODE_ID=2, MACSTACK_MAX_NODES=64 or MACSTACK_TEST_AGENT=0;"
+        " docs/firmware.md lists them all",
     )
     add("--sources", metavar="DIR", help="build your changed copy")
     add("--sketch", metavar="FILE.ino", help="for the uno: yours, and not the library's TestDevice")

@@ -37,10 +37,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = network.add_argument
     add("--nodes", type=node_id, required=True, metavar="N", help="the highest id, up to 254")
     protocols = ", ".join(name for name in BUILT_IN if name.startswith("cima"))
-    add("--protocol", metavar="NAME", help=f"{protocols}, or as for `run` (default cima)")
+    add(
+        "--protocol", metavar="NAME", help=f"{protocols}, a baseline or module:Class (default cima)"
+    )
     add("--slots", type=int, metavar="T", help="end after so many (default: until Ctrl-C)")
     add("--slot-time", metavar="TIME", help="the shortest slot, to limit the beacons")
-    emulation.add_hub_settings(network)
+    emulation.add_hub_settings(network, "default 256; 64 on radios; 1500 with --tun")
     options.add_collisions(network)
     options.add_baud(network, default=None)
     options.add_rts(network)

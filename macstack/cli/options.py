@@ -73,8 +73,8 @@ def add_collisions(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--collisions",
         metavar="|".join(COLLISIONS),
-        help="what a collision is heard as: noise, silence, or the stronger frame (default garbled;"
-        " silent on a packet radio)",
+        help="what a collision is heard as: noise, silence, or the stronger frame (default garbled,"
+        " unless the medium is a packet radio)",
     )
 
 

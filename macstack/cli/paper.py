@@ -29,9 +29,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=paper.SLOTS,
         metavar="T",
-        help="(default 100000, as the paper)",
+        help="of each run (default 100000, as the paper)",
     )
-    add("--seeds", type=options.whole(2, 100), default=4, metavar="K", help="(default 4)")
+    add(
+        "--seeds",
+        type=options.whole(2, 100),
+        default=4,
+        metavar="K",
+        help="runs for each point (default 4)",
+    )
     add_workers(parser)
 
 

@@ -38,7 +38,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--noise", type=float, metavar="P", help="pace them, and flip this share of their bits")
     add("--echo", action="store_true", default=None, help="ports on the bus hear their own bytes")
-    emulation.add_hub_settings(parser.add_argument_group("with --link rs485 or radio"))
+    hub = parser.add_argument_group("with --link rs485 or radio")
+    emulation.add_hub_settings(hub, "default 256, or on radios the --payload")
     add = parser.add_argument_group("with --link radio").add_argument
     add("--air-rate", type=int, metavar="BITS", help="bits a second on the air (default 9600)")
     add("--frame-limit", type=int, metavar="BYTES", help="the radios' longest frame (default 255)")

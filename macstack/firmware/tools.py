@@ -1,5 +1,6 @@
 """Finds and runs the programs that build and boot firmware."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -27,5 +28,11 @@ def run_tool(command: list[str], folder: Path) -> None:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     if done.returncode:
         lines = (done.stderr + done.stdout).splitlines() or ["no message"]
-        cause = next((line for line in lines if "error:" in line or "ld:" in line), lines[0])
-        raise MacstackError(f"the firmware did not build: {cause.strip()}")
+        raise MacstackError(f"the firmware did not build: {_cause(lines)}")
+
+
+def _cause(lines: list[str]) -> str:
+    for line in lines:
+        if missing_function := re.search("undefined reference to .*", line):
+            return missing_function[0]
+    return next((line for line in lines if "error:" in line or "ld:" in line), lines[0]).strip()

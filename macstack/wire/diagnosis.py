@@ -28,7 +28,7 @@ def why_no_frames(sample: bytes, baud: int) -> str:
     if not sample:
         return (
             f"sends nothing: check its power, the baud rate ({baud}), and that its firmware has"
-            " wire version 1 (an Arduino sketch needs MACSTACK_TEST_AGENT for that)"
+            " wire version 1 (an Arduino sketch needs MACSTACK_TEST_AGENT, as in TestDevice)"
         )
     if any(type(frame) is Invite for frame in Decoder().feed(sample)):
         return "echoes what it is sent: is it a loopback, or a shared line that needs --bus?"

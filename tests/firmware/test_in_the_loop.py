@@ -66,6 +66,10 @@ def test_a_second_run_on_a_bus_starts_with_fresh_counters(cli):
             assert report["duplicates"] == report["dropped"] == 0
 
 
+def test_a_function_that_the_port_lacks_is_named(cli):
+    assert "macstack_port_micros" in cli("firmware build host -D MACSTACK_HUB=1", status=1).stderr
+
+
 def test_a_misspelt_macro_is_refused(cli):
     cli.refuses("firmware build -D NODEID=2", "did you mean 'NODE_ID'")
 
