@@ -47,7 +47,8 @@ def test_a_steered_run_is_repeated_from_its_scenario(cli, tmp_path):
     repeated = cli.report("run saved.toml --trace repeated.csv")
     assert read_trace(tmp_path / "repeated.csv") == read_trace(tmp_path / "steered.csv")
     assert read_trace(tmp_path / "steered.csv")[60] == (60, "e", None)
-    assert repeated | {"slots_per_second": 0} == report | {"slots_per_second": 0}
+    del repeated["slots_per_second"], report["slots_per_second"]
+    assert repeated == report
 
 
 @pytest.mark.needs("cc")
