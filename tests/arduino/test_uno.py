@@ -76,7 +76,7 @@ def test_a_sketch_with_a_delay_receives_in_real_time(slow_image):
         scenario = Scenario(nodes=2, rates=[0.9, 0], slot_time="30ms", attach={2: device.port})
         with Bench(scenario) as bench:
             bench.step(60)
-            relays = bench._control.channel.relays[2]
+            relays = bench._network.channel.relays[2]
             assert relays.confirmed > 0.7 * (relays.confirmed + len(relays.waiting)) > 10
 
 
@@ -89,7 +89,7 @@ def test_each_boot_has_a_new_id_and_the_sketch_gets_its_packets(slow_image):
                     bench.send(1, b"ping \0\xff", to=2)
                     bench.step(20)
                     assert bench.received(1) == [Packet(2, 1, b"pong \0\xff")]
-                    boots.add(bench._control.hello(2).boot)
+                    boots.add(bench._network.hello(2).boot)
                 device.reset()
     assert len(boots) == 4
 
