@@ -69,9 +69,7 @@ def _print_run(number: int, verdict: Verdict) -> None:
         notes.append(f"it holds only slots {verdict.first_slot} to {verdict.last_slot} of the run")
     if verdict.garbled_groups:
         garbled = count(verdict.garbled_groups, "collision")
-        notes.append(
-            f"{garbled} fell to groups, and so were in order; a bus does not show who sent"
-        )
+        notes.append(f"{garbled} fell to groups, which is in order; a bus does not show who sent")
     if run.hides_collisions and not run.knows_truth:
         notes.append("this medium hides collisions, so only the frames that were heard are checked")
     if unknown := verdict.receipts.unknown:
