@@ -80,6 +80,10 @@ def is_windows_pipe(path: StrPath) -> bool:
     return sys.platform == "win32" and str(path).lower().startswith(_WINDOWS_PIPES)
 
 
+def is_same_file(one: StrPath, other: StrPath) -> bool:
+    return _identity(Path(one)) == _identity(Path(other))
+
+
 def _identity(path: Path) -> object:
     """A value that is equal for all names of one file, whether it exists yet or not."""
     if is_windows_pipe(path):

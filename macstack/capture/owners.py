@@ -103,5 +103,16 @@ class Owners:
             self._note_agreement()
 
 
+def owners_in(schedule: Turns | None, slot: int) -> list[int]:
+    """The nodes that may send: one, or the members of a group. Empty if that is not known."""
+    if isinstance(schedule, CimaGroup):
+        return schedule.group()
+    return [schedule.owner(slot)] if schedule else []
+
+
+def bounds_of(schedule: Turns | None) -> list[int] | None:
+    return schedule.bounds() if isinstance(schedule, CimaPaper) else None
+
+
 def _has_turns(protocol: type[Protocol]) -> bool:
     return issubclass(protocol, Turns) and not issubclass(protocol, Oracle)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from macstack.capture.records import Record
 from macstack.capture.replay import Run, replay
 from macstack.capture.slots import Slot
-from macstack.channel.watcher import Mark
+from macstack.channel.watcher import UNSUCCESSFUL
 from macstack.errors import InputError
 from macstack.text import count
 from macstack.wire.feedback import COLLISION
@@ -75,7 +75,7 @@ def _column(slot: Slot, has_receipts: bool) -> Column:
         signs = dict.fromkeys(slot.owners, "?")
     for sender in slot.senders:
         mark = slot.frames.get(sender)
-        is_lost = slot.feedback is COLLISION or mark in (Mark.COLLIDED, Mark.ERASED, Mark.LOST)
+        is_lost = slot.feedback is COLLISION or mark in UNSUCCESSFUL
         signs[sender] = "X" if is_lost else "#"
     if has_receipts and slot.is_unconfirmed:
         signs[slot.got_through] = "+"

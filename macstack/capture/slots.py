@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from macstack.capture.owners import Turns
+from macstack.capture.owners import Turns, bounds_of, owners_in
 from macstack.capture.records import Kind, Record
 from macstack.channel.watcher import Mark
-from macstack.mac.protocols.cima import CimaPaper
-from macstack.mac.protocols.group import CimaGroup
 from macstack.wire import v2
 from macstack.wire.codec import Frame, unpack
 from macstack.wire.feedback import COLLISION, IDLE, Feedback
@@ -81,10 +79,7 @@ class Slot:
 
     @property
     def owners(self) -> list[int]:
-        """The nodes that may send: one, or the members of a group. Empty if that is not known."""
-        if isinstance(self.schedule, CimaGroup):
-            return self.schedule.group()
-        return [self.schedule.owner(self.number)] if self.schedule else []
+        return owners_in(self.schedule, self.number)
 
     @property
     def is_garbled_group(self) -> bool:
@@ -94,7 +89,7 @@ class Slot:
 
     @property
     def bounds(self) -> list[int] | None:
-        return self.schedule.bounds() if isinstance(self.schedule, CimaPaper) else None
+        return bounds_of(self.schedule)
 
     @property
     def senders(self) -> set[int]:

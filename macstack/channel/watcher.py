@@ -20,6 +20,9 @@ class Mark(IntEnum):
     LOST = 8  # sent alone, and heard as silence
 
 
+UNSUCCESSFUL = (Mark.COLLIDED, Mark.ERASED, Mark.LOST)  # sent in its slot, and did not get through
+
+
 class Watcher:
     """Slots count from the start of the run. `node` is 0 where nobody is known."""
 

@@ -2,10 +2,10 @@
 `macstack ctl ACTION --help` shows an action's arguments."""
 
 import argparse
+import os
 import socket
 import sys
 import time
-from pathlib import Path
 
 import msgspec
 
@@ -15,7 +15,8 @@ from macstack.cli.status import describe, position
 from macstack.emulator import requests
 from macstack.emulator.requests import Answer, Request
 from macstack.errors import InputError, MacstackError
-from macstack.files import check_outputs, write_whole
+from macstack.files import check_outputs, is_same_file, write_whole
+from macstack.scenario.arrivals import MAX_SLOT
 from macstack.text import duration, printable
 from macstack.wire.frames import MAX_NODES
 
@@ -48,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     action("pause", "stop after the slot that is open")
     action("resume", "go on")
     add = action("step", "run some slots, and pause").add_argument
-    slots = options.whole(1, requests.MAX_STEP)
+    slots = options.whole(1, MAX_SLOT)
     add("slots", nargs="?", type=slots, default=1, metavar="N", help="how many (default 1)")
     add = action("fault", "add a fault, such as reboot:node=2").add_argument
     add("text", metavar="TEXT", help="as for --fault; without slot=, from the next slot on")
@@ -82,10 +83,10 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def _write(output: str, text: str, files_of_run: list[str]) -> None:
+def _write(output: str, text: str, files_of_run: list[bytes]) -> None:
     if output == "-":
         sys.stdout.write(text)
-    elif Path(output).resolve().as_uri() in files_of_run:
+    elif any(is_same_file(output, os.fsdecode(file)) for file in files_of_run):
         raise InputError(f"cannot write {output}: the run itself uses that file")
     else:
         write_whole(output, text)

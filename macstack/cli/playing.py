@@ -106,10 +106,10 @@ async def _play_and_show(
     return report
 
 
-def _files(args: argparse.Namespace, emulation: Emulation) -> list[str]:
-    """As URIs, which can hold any name."""
+def _files(args: argparse.Namespace, emulation: Emulation) -> list[bytes]:
+    """Those that the run uses. They are bytes, since JSON cannot hold every name as text."""
     names = [*outputs(args), emulation.scenario.arrivals]
-    return [Path(name).resolve().as_uri() for name in names if name and name != "-"]
+    return [bytes(Path(name).absolute()) for name in names if name and name != "-"]
 
 
 async def _show(args: argparse.Namespace, control: Control, url: str) -> None:

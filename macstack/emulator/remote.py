@@ -18,7 +18,7 @@ _SAVED = "# A run that was steered by hand. `macstack run` repeats its trace fro
 
 
 async def serve_client(
-    control: Control, files: list[str], message: bytes, client: socket.socket
+    control: Control, files: list[bytes], message: bytes, client: socket.socket
 ) -> None:
     """For the control socket. A step or a pause is answered when the run stands still."""
     if message == tap.REQUEST:

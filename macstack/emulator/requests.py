@@ -7,8 +7,8 @@ from msgspec import Meta
 
 from macstack.emulator.status import RunStatus
 from macstack.errors import InputError
+from macstack.scenario.arrivals import MAX_SLOT
 
-MAX_STEP = 10**12  # slots
 MAX_OFFER = 100_000  # packets
 
 
@@ -29,7 +29,7 @@ class Resume(_Request):
 
 
 class Step(_Request):
-    slots: Annotated[int, Meta(ge=1, le=MAX_STEP)]
+    slots: Annotated[int, Meta(ge=1, le=MAX_SLOT)]
 
 
 class Speed(_Request):
@@ -68,4 +68,4 @@ class Answer(msgspec.Struct):
     status: RunStatus
     text: str = ""  # what was done, or the file that was asked for
     refusal: str = ""  # why nothing was done
-    files: list[str] = []  # those that the run uses, and that `ctl` must not write over
+    files: list[bytes] = []  # those that the run uses, and that `ctl` must not write over

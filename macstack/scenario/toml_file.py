@@ -19,6 +19,11 @@ MAX_BYTES = 1 << 20
 
 _TYPES = get_type_hints(Settings) | {"arrivals": str}
 _PATH_KEYS = ("arrivals", "attach")
+_LIST_EXAMPLES = {
+    "faults": "erase:rate=0.05",
+    "pair_loss": "1-3=0.5",
+    "offers": "node=2,slot=100,packets=5",
+}
 
 # Text that was copied from a web page or a word processor often has these.
 _NO_BREAK_SPACE = "\xa0"
@@ -125,12 +130,8 @@ def _wrong_type(key: str, error: msgspec.ValidationError) -> str:
     problem = str(error).replace(" | null", "").replace("`", "").lower()
     if key in TIMES:
         problem += ', such as "5ms"'
-    elif key == "faults":
-        problem += '; write a list such as ["erase:rate=0.05"]'
-    elif key == "pair_loss":
-        problem += '; write a list such as ["1-3=0.5"]'
-    elif key == "offers":
-        problem += '; write a list such as ["node=2,slot=100,packets=5"]'
+    elif key in _LIST_EXAMPLES:
+        problem += f'; write a list such as ["{_LIST_EXAMPLES[key]}"]'
     return f"{key}: {problem}"
 
 

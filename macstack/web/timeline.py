@@ -11,12 +11,12 @@ from typing import NamedTuple
 import msgspec
 
 from macstack.capture.describe import frame_as_line
-from macstack.capture.owners import Owners, Turns
+from macstack.capture.owners import Owners, Turns, bounds_of, owners_in
 from macstack.channel.channel import Channel
 from macstack.channel.fault_schedule import SlotFaults
 from macstack.channel.link_channel import LinkChannel
-from macstack.channel.watcher import Mark, Watcher
-from macstack.mac.protocols.cima import Cima, CimaPaper
+from macstack.channel.watcher import UNSUCCESSFUL, Mark, Watcher
+from macstack.mac.protocols.cima import Cima
 from macstack.mac.protocols.group import CimaGroup
 from macstack.registry import find_protocol
 from macstack.wire import v2
@@ -26,8 +26,6 @@ from macstack.wire.feedback import LAST, Feedback
 
 SLOTS = 40
 MAX_FRAMES = 12  # that are shown of one slot
-
-_FAILED = (Mark.COLLIDED, Mark.ERASED, Mark.LOST)
 
 
 class Turn(NamedTuple):
@@ -87,7 +85,7 @@ class Timeline(Watcher):
 
     def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
         # Between two slots there can be any number of frames, so only transmissions always count.
-        if len(self._frames) < MAX_FRAMES or mark in _FAILED or mark is Mark.SUCCESS:
+        if len(self._frames) < MAX_FRAMES or mark in UNSUCCESSFUL or mark is Mark.SUCCESS:
             self._frames.append((node, frame, mark))
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
@@ -129,12 +127,7 @@ class Timeline(Watcher):
 
 
 def _turn_of(schedule: Turns | None, wire_slot: int) -> Turn:
-    if schedule is None:
-        return Turn([], None)
-    if isinstance(schedule, CimaGroup):
-        return Turn(schedule.group(), None)
-    bounds = schedule.bounds() if isinstance(schedule, CimaPaper) else None
-    return Turn([schedule.owner(wire_slot)], bounds)
+    return Turn(owners_in(schedule, wire_slot), bounds_of(schedule))
 
 
 def _has_reset(schedule: Turns | None) -> bool:
@@ -144,7 +137,7 @@ def _has_reset(schedule: Turns | None) -> bool:
 def _view(channel: Channel, slot: _Slot, turn: Turn, resets: bool) -> SlotView:
     damaged = {node for node, _, mark in slot.frames if mark is Mark.DAMAGED}
     damaged_by_fault = damaged & channel.injector.bit_errors.keys()
-    failed = {node for node, _, mark in slot.frames if mark in _FAILED}
+    failed = {node for node, _, mark in slot.frames if mark in UNSUCCESSFUL}
     shares_beacon = not isinstance(channel, LinkChannel)
     return SlotView(
         number=slot.number,
