@@ -111,7 +111,8 @@ def on_signals(stop: Callable[[], object]) -> None:
     if sys.platform == "win32":
         numbers.append(signal.SIGBREAK)
         # If the loop's wake-up socket is busy, the loop is awake anyway. That needs no traceback.
-        signal.set_wakeup_fd(signal.set_wakeup_fd(-1), warn_on_full_buffer=False)
+        wake_up = signal.set_wakeup_fd(-1)  # There is no other way to read it.
+        signal.set_wakeup_fd(wake_up, warn_on_full_buffer=False)
     for number in numbers:
         try:
             loop.add_signal_handler(number, stop)

@@ -94,7 +94,7 @@ class Control:
         else:
             for _ in range(packets):
                 channel.offer(node, slot - 1)
-        self.emulation.has_offers = True
+        self.emulation.has_other_traffic = True
         self._offers.append(Batch(node, slot, packets))
         return self._offers[-1]
 

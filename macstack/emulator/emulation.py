@@ -64,7 +64,7 @@ class Emulation:
         self.slot_time = slot_time_of(scenario)
         self.has_started = False
         self.has_ended = False
-        self.has_offers = bool(scenario.offers)
+        self.has_other_traffic = bool(scenario.offers)
         self.errors: list[str] = []  # the failures that are not a node's
         self.recorder = Recorder.of_channel(
             self.channel,
@@ -168,7 +168,7 @@ class Emulation:
             timing=self._real_time.timing if self._real_time else None,
             seconds=self._seconds or self._running_time(),
             interrupted=self._stopped.is_set() and not self._is_complete,
-            has_offers=self.has_offers,
+            has_other_traffic=self.has_other_traffic,
             capture_missed=self.recorder.missed,
             errors=self.errors,
             warnings=self._warnings,

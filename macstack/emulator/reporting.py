@@ -25,7 +25,7 @@ class RunFacts:
     timing: Timing | None  # None in lock-step
     seconds: float
     interrupted: bool
-    has_offers: bool  # packets were added to those of the load, the rates or the arrivals
+    has_other_traffic: bool  # packets were offered or sent, beside the load, rates or arrivals
     capture_missed: int
     errors: Sequence[str]
     warnings: Sequence[str]
@@ -39,7 +39,7 @@ def make_report(scenario: Scenario, medium: Medium, facts: RunFacts) -> Report:
     packets = packet_fields(accounts, slots)
     nodes = [_node_report(channel, node, timing) for node in channel.network.ids]
 
-    other_traffic = facts.has_offers or channel.has_application_traffic()
+    other_traffic = facts.has_other_traffic or channel.has_application_traffic()
     if other_traffic or scenario.arrivals is not None:
         load = round(packets["arrived"] / max(slots, 1), 9)
     else:

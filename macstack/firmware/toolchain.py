@@ -23,7 +23,14 @@ FLAGS = ("-std=c99", "-Os", "-g", "-Wall", "-Wextra", "-Werror")
 CORTEX_M0 = ("-mcpu=cortex-m0", "-mthumb", "-ffreestanding")
 
 _DEFAULT_DEFINES = {"MACSTACK_CIMA_GROUP": 1}
-_NO_SETTINGS = {"ARDUINO", "MACSTACK_API", "MACSTACK_TEXT", "SERIAL_RX_BUFFER_SIZE", "__cplusplus"}
+# The sources test these macros too, but they are not for users to set.
+_INTERNAL_MACROS = {
+    "ARDUINO",
+    "MACSTACK_API",
+    "MACSTACK_TEXT",
+    "SERIAL_RX_BUFFER_SIZE",
+    "__cplusplus",
+}
 _PORTS = {"host": "host", "qemu": "microbit", "microbit": "microbit", "uno": "arduino"}
 _SKETCH_SUFFIXES = (".ino", ".pde", ".c", ".cpp", ".S", ".h", ".hh", ".hpp", ".tpp", ".ipp")
 
@@ -138,7 +145,7 @@ def _check_defines(defines: Mapping[str, int], files: list[Path]) -> None:
     text = b"\n".join(path.read_bytes() for path in files).decode(errors="replace")
     for name in defines:
         if not re.search(rf"\b{re.escape(name)}\b", text):
-            options = set(re.findall(r"#ifn?def (\w+)\b(?<!_H)", text)) - _NO_SETTINGS
+            options = set(re.findall(r"#ifn?def (\w+)\b(?<!_H)", text)) - _INTERNAL_MACROS
             raise InputError(unknown("macro", name, sorted(options)))
 
 

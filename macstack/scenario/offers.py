@@ -36,7 +36,7 @@ def arrivals_of(settings: Settings) -> Iterator[tuple[int, int]]:
 def _parse(text: str) -> Batch:
     try:
         given = {"packets": "1"} | read_pairs(text.lower(), tuple(_LEAST))
-        if len(given) < len(_LEAST):
+        if "node" not in given or "slot" not in given:
             raise ValueError("say where and when, as in node=2,slot=100,packets=5")
         return Batch(**{key: whole(key, given[key], least) for key, least in _LEAST.items()})
     except ValueError as error:

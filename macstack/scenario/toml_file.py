@@ -76,7 +76,8 @@ def to_text(settings: Settings) -> str:
     table: dict[str, Any] = {"nodes": settings.nodes, "seed": settings.seed}
     for key in _TYPES:
         value = getattr(settings, key)
-        if value != getattr(default, key) and value not in ([], ()):
+        is_empty_list = value in ([], ())  # The two differ, and either can stand for the default.
+        if value != getattr(default, key) and not is_empty_list:
             table[key] = value
     for key in {"attach", "firmware"} & table.keys():
         table[key] = {str(node): device for node, device in table[key].items()}

@@ -132,7 +132,7 @@ def _past_the_end(scenario: Scenario, faults: Sequence[str], slots: int) -> list
         if parse_fault(text).slot >= slots:
             warnings.append(f"fault {text!r} is past the last slot: {end}")
     for batch in offers.batches_of(scenario):
-        if batch.slot > slots:
+        if batch.slot > slots:  # Its packets arrive in the slot before.
             warnings.append(f"offer '{batch}' is past the last slot: {end}")
     if recorded := recorded_of(scenario):
         late = len(recorded) - recorded.count_before(slots)

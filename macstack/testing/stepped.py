@@ -93,7 +93,7 @@ class SteppedNetwork(Control, Watcher):
         if not sender.client.node.outbox.count():
             self.channel.traffic.waits.begin_wait(node)
         sender.send(Outgoing(to or BROADCAST, bytes(payload)))
-        self.emulation.has_offers = True
+        self.emulation.has_other_traffic = True
 
     def wake(self, node: int) -> None:
         """Send the node the next beacon, whatever it has promised."""

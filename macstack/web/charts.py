@@ -1,7 +1,8 @@
 """Each node's queue and delay over time, in a fixed amount of memory."""
 
 from collections import deque
-from typing import NamedTuple
+
+import msgspec
 
 from macstack.channel.channel import Channel
 from macstack.channel.watcher import Mark, Watcher
@@ -12,10 +13,10 @@ from macstack.wire.frames import Data, is_test
 
 SAMPLES = 200  # in a chart
 STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next
-SHORTEST_AT_FULL_SPEED = 10  # since a sample of every slot would slow the run
+SHORTEST_STRIDE_AT_FULL_SPEED = 10  # a sample of every slot would slow the run
 
 
-class Sample(NamedTuple):
+class Sample(msgspec.Struct):
     """As things stood before a slot."""
 
     slot: int
@@ -27,7 +28,7 @@ class Sample(NamedTuple):
 class Charts(Watcher):
     """A node's delay is the wait of its oldest packet, so it grows while the node starves.
 
-    The channel cannot see a program's queue. There it is that of the latest packet to arrive.
+    The channel cannot see a program's queue. A program's delay is that of its latest packet.
     """
 
     def __init__(self, channel: Channel, throttle: Throttle | None) -> None:
@@ -43,7 +44,7 @@ class Charts(Watcher):
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
         is_at_full_speed = self._throttle and self._throttle.is_at_full_speed
-        if is_at_full_speed and self._hub.slot % SHORTEST_AT_FULL_SPEED:
+        if is_at_full_speed and self._hub.slot % SHORTEST_STRIDE_AT_FULL_SPEED:
             return
         sample = self._sample()
         for stride, samples in self._samples.items():

@@ -1,12 +1,11 @@
 """The recent slots of a run: who could send in each, who did, and which faults were at work.
 
-A slot is only noted as it ends, since that slows the run. Its turn is worked out and its frames
-are put into words if a page asks for it, and at full speed few slots are ever asked for.
+Work in every slot would slow the run, so a slot is only noted when it ends. Its turn is worked out,
+and its frames are put into words, once a page asks for it. At full speed, few slots are asked for.
 """
 
 from collections import deque
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import msgspec
 
@@ -28,7 +27,7 @@ SLOTS = 40
 MAX_FRAMES = 12  # that are shown of one slot
 
 
-class Turn(NamedTuple):
+class Turn(msgspec.Struct):
     """As it follows from the true feedback. A node that a fault has hit may think otherwise."""
 
     owners: list[int]  # one, or the members of a group; none if the protocol has no turns
@@ -84,7 +83,7 @@ class Timeline(Watcher):
         )
 
     def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
-        # Between two slots there can be any number of frames, so only transmissions always count.
+        # A cable can bring any number of frames in a pause. Beyond the limit, only Data is kept.
         if len(self._frames) < MAX_FRAMES or mark in UNSUCCESSFUL or mark is Mark.SUCCESS:
             self._frames.append((node, frame, mark))
 

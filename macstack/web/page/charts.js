@@ -11,7 +11,7 @@ const BOTTOM = HEIGHT - 34;
 const LABEL_HEIGHT = 14;
 const CROSS_WIDTH = 8;
 
-// The colours are Okabe and Ito's, which most people can tell apart. The dashes are for all others.
+// The colours are Okabe and Ito's, chosen for colour-blind readers. The dashes need no colour at all.
 const STYLES = [
   ["#0072b2", []],
   ["#d55e00", [7, 3]],
@@ -68,8 +68,9 @@ function peaksOf(values) {
 }
 
 /**
- * Their indexes. A large network names the longest queue, the longest delay, the longest delay for
- * its queue, which finds a node that starves, and the chosen node.
+ * The indexes of the nodes that get a line of their own. In a large network those are the chosen
+ * node, and the nodes with the longest queue, the longest delay, and the longest delay for each
+ * waiting packet. The last finds a node that starves.
  */
 export function namedNodes(queues, delays, chosenNode) {
   const longestQueues = peaksOf(queues);

@@ -37,10 +37,11 @@ export function freshPen(canvas, height) {
   return pen;
 }
 
-export function write(pen, text, x, y, fill = INK, align = "center") {
-  pen.fillStyle = fill;
+/** Text that is wider than `maxWidth` is squeezed. */
+export function write(pen, text, x, y, colour = INK, align = "center", maxWidth = undefined) {
+  pen.fillStyle = colour;
   pen.textAlign = align;
-  pen.fillText(text, x, y);
+  pen.fillText(text, x, y, maxWidth);
 }
 
 export function fill(pen, colour, x, y, width, height) {

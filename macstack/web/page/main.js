@@ -40,7 +40,7 @@ function show(newView) {
 
 function setUp() {
   const { protocol, nodes, clock, seed, state } = view.status;
-  const [, bounds] = view.next_turn;
+  const { bounds } = view.next_turn;
   const size = nodes.length === 1 ? "1 node" : `${nodes.length} nodes`;
   element("settings").textContent = `${protocol}, ${size}, ${clock}, seed ${seed}`;
   element("idea").textContent = idea(view);
@@ -109,10 +109,15 @@ function showCharts() {
 
 function showEnd(hasDownloads) {
   for (const control of document.querySelectorAll("button, select, input")) {
-    control.disabled ||= !(hasDownloads && ["report", "save"].includes(control.id));
+    const stillWorks = hasDownloads && ["report", "save"].includes(control.id);
+    if (!stillWorks) control.disabled = true;
   }
-  if (!hasDownloads) element("position").textContent = "Ended";
-  say(hasDownloads ? "The run has ended. You can still download its files." : "The run has gone. Reload the page if it should be back.");
+  if (hasDownloads) {
+    say("The run has ended. You can still download its files.");
+  } else {
+    element("position").textContent = "Ended";
+    say("The run has gone. Reload the page if it should be back.");
+  }
 }
 
 function say(text, isRefusal = false) {
@@ -160,7 +165,8 @@ function setStride(stride) {
 function onShortcut(event) {
   const isTyping = event.target.matches("input");
   const button = { p: "pause", s: "step" }[event.key.toLowerCase()];
-  if (button && !isTyping && !event.ctrlKey && !event.metaKey && !event.altKey) element(button).click();
+  const hasModifier = event.ctrlKey || event.metaKey || event.altKey;
+  if (button && !isTyping && !hasModifier) element(button).click();
 }
 
 const on = (id, type, listener) => element(id).addEventListener(type, listener);

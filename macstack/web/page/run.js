@@ -1,9 +1,9 @@
-// The page's line to the run: it fetches views, and sends requests.
+// Fetches the run's views, and sends it the user's requests.
 
 // Milliseconds between two views. At full speed nobody can follow, and the run needs the time.
-const AT_FULL_SPEED = 800;
-const OTHERWISE = 150;
-const TRY_AGAIN = 500;
+const INTERVAL = 150;
+const INTERVAL_AT_FULL_SPEED = 800;
+const INTERVAL_AFTER_FAILURE = 500;
 
 const REST = 8; // after a view that took long, the page waits this many times as long
 const TRIES = 5;
@@ -24,7 +24,7 @@ export class Run {
       const text = await this.#fetchView();
       if (!text) return false;
       if (text !== before) {
-        view = parseView(text);
+        view = JSON.parse(text);
         this.#downloads = view.downloads;
         show(view);
       }
@@ -54,7 +54,7 @@ export class Run {
     for (let tries = 0; tries < TRIES; tries++) {
       const text = await this.#fetch(`view?stride=${this.stride}`);
       if (text) return text;
-      await new Promise((resolve) => setTimeout(resolve, TRY_AGAIN));
+      await new Promise((resolve) => setTimeout(resolve, INTERVAL_AFTER_FAILURE));
     }
     return "";
   }
@@ -82,13 +82,5 @@ export function isAtFullSpeed({ state, speed, clock }) {
 }
 
 function interval(status) {
-  return isAtFullSpeed(status) ? AT_FULL_SPEED : OTHERWISE;
-}
-
-function parseView(text) {
-  const view = JSON.parse(text);
-  view.samples = view.samples.map(([slot, collisions, queues, delays]) => (
-    { slot, collisions, queues, delays }
-  ));
-  return view;
+  return isAtFullSpeed(status) ? INTERVAL_AT_FULL_SPEED : INTERVAL;
 }

@@ -32,7 +32,7 @@ const FAULTS = {
 };
 
 export function idea(view) {
-  const [, bounds] = view.next_turn;
+  const { bounds } = view.next_turn;
   if (bounds) return IDEAS.bounds;
   return view.status.protocol === "cima-group" ? IDEAS.group : IDEAS.other;
 }
@@ -48,7 +48,7 @@ export function tell(protocol, slot) {
 }
 
 export function foretell(view) {
-  const [owners, bounds] = view.next_turn;
+  const { owners, bounds } = view.next_turn;
   return whoseTurn("Next is", owners, bounds);
 }
 

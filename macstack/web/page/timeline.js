@@ -133,7 +133,8 @@ export class Timeline {
       fill(pen, CHOSEN, left, HEAD, COLUMN, bottom + FOOT - HEAD);
       for (const x of [left, left + COLUMN]) line(pen, [[x, HEAD], [x, bottom + FOOT]], INK);
     }
-    const isBesideNext = this.#view.status.slot - slot.number < 2 && slot.number > 99;
+    // A number of three digits in the last column would run into the word "next".
+    const isBesideNext = slot === this.#slots.at(-1) && slot.number > 99;
     if (slot.number % 5 === 0 && !isBesideNext) write(pen, whole(slot.number), centre, HEAD / 2, FAINT);
     for (const node of slot.owners) this.#outline(node, left, []);
     for (const node of slot.failed) this.#box(node, left, FAILED);
@@ -148,7 +149,7 @@ export class Timeline {
   }
 
   #drawNextSlot(left, bottom) {
-    const [owners, bounds] = this.#view.next_turn;
+    const { owners, bounds } = this.#view.next_turn;
     line(this.#pen, [[left, 2], [left, bottom + FOOT]], RULE);
     write(this.#pen, "next", left + COLUMN / 2 + 1, HEAD / 2);
     for (const node of owners) this.#outline(node, left, [3, 2]);
@@ -160,10 +161,9 @@ export class Timeline {
     bounds.forEach((bound, index) => {
       const node = index + 1;
       if (failed.includes(node)) return;
-      this.#pen.fillStyle = node === winner ? "white" : INK;
-      this.#pen.textAlign = "center";
       const text = bound < 10_000 ? String(bound) : short(bound);
-      this.#pen.fillText(text, centre, this.#middle(node), COLUMN - 6); // squeezed if need be
+      const colour = node === winner ? "white" : INK;
+      write(this.#pen, text, centre, this.#middle(node), colour, "center", COLUMN - 6);
     });
   }
 
