@@ -11,7 +11,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import macstack
@@ -21,7 +21,7 @@ MACSTACK = [sys.executable, "-m", "macstack"]
 SENSORS = (2, 3)
 READINGS = 5  # from each sensor, in each part
 PATIENCE = 60  # seconds
-# The simulators stall whenever this computer is busy, which real boards do not.
+# An answer's time varies more on an emulated line than on a real one, so the hub's wait is fixed.
 LONG_WAIT = "hub.settings.answer_time_us = 50000;\n  hub.begin("
 
 
@@ -33,15 +33,20 @@ def build_example(folder: Path, name: str, old: str, new: str) -> Image:
     return build("uno", sketch=sketch)
 
 
+def has_opened(pid: int, port: str) -> bool:
+    with suppress(FileNotFoundError):  # It may close a file while we look.
+        return any(fd.readlink() == Path(port) for fd in Path(f"/proc/{pid}/fd").iterdir())
+    return False
+
+
 @contextmanager
 def listening(port: str, capture: Path) -> Iterator[None]:
     """Wireshark's passive listener, without Wireshark."""
     flags = ["--capture", "--extcap-interface", "macstack-bus", "--port", port, "--fifo", capture]
     with subprocess.Popen([sys.executable, "-m", "macstack.capture.extcap", *flags]) as listener:
         try:
-            while listener.poll() is None and not (capture.exists() and capture.stat().st_size):
+            while listener.poll() is None and not has_opened(listener.pid, port):
                 time.sleep(0.05)
-            time.sleep(0.5)  # It opens the port after the file.
             yield
         finally:
             listener.terminate()

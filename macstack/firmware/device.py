@@ -10,6 +10,7 @@ from typing import Self
 
 from macstack import processes
 from macstack.errors import InputError, MacstackError
+from macstack.firmware.lines import join_barrier
 from macstack.firmware.toolchain import Image, build_simulator
 from macstack.firmware.tools import find_tool
 from macstack.links.pty import Pty, require_ptys
@@ -80,7 +81,12 @@ class Device:
             line = pty.master
             port = pty.path
         os.set_blocking(line, False)
-        self._spawn([str(build_simulator()), str(image.path), str(line)], pass_fds=[line])
+        argv = [str(build_simulator()), str(image.path), str(line)]
+        if barrier := join_barrier(port):
+            with barrier:
+                self._spawn([*argv, str(barrier.fileno())], pass_fds=[line, barrier.fileno()])
+        else:
+            self._spawn(argv, pass_fds=[line])
         self._read_until(b"node is on")
         return port
 

@@ -1,14 +1,31 @@
 """Simulated serial lines between pseudo-terminals. A process of its own paces their bytes."""
 
 import json
+import socket
 import subprocess
 from contextlib import ExitStack, closing
 from typing import Self
 
 from macstack import processes
 from macstack.errors import InputError
+from macstack.firmware import barrier
 from macstack.links.link import DEFAULT_BAUD
 from macstack.links.pty import Pty
+
+_entrances: dict[str, socket.socket] = {}  # to the barrier of each open line, by its ports
+
+
+def join_barrier(port: str) -> socket.socket | None:
+    """None unless the port is on a line that this process has made."""
+    entrance = _entrances.get(port)
+    return barrier.join(entrance) if entrance else None
+
+
+def _spawn_pacer(fds: list[int], entrance: int, **options: float) -> processes.Child:
+    argument = json.dumps({"fds": fds, "entrance": entrance, **options})
+    return processes.spawn_module(
+        "macstack.firmware.pacer", argument, pass_fds=[*fds, entrance], stdout=subprocess.PIPE
+    )
 
 
 class _Line:
@@ -22,13 +39,16 @@ class _Line:
             self.ports = [pty.path for pty in ptys]
             """The serial ports on the line."""
             fds = [pty.master for pty in ptys]
-            argument = json.dumps({"fds": fds, "shared": shared, **options})
-            pacer = processes.spawn_module(
-                "macstack.firmware.pacer", argument, pass_fds=fds, stdout=subprocess.PIPE
-            )
+            entrance, pacers_end = socket.socketpair()
+            stack.enter_context(entrance)
+            with pacers_end:
+                pacer = _spawn_pacer(fds, pacers_end.fileno(), shared=shared, **options)
             stack.callback(processes.stop, pacer)
             assert pacer.stdout
             pacer.stdout.read(1)  # The pacer writes one byte when it is ready.
+            for port in self.ports:
+                _entrances[port] = entrance
+                stack.callback(_entrances.pop, port)
             self._stack = stack.pop_all()
 
     def close(self) -> None:

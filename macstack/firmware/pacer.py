@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import socket
 import sys
 import time
 from collections import deque
@@ -12,6 +13,7 @@ from math import inf
 from typing import NamedTuple
 
 from macstack.chance import stream
+from macstack.firmware.barrier import Barrier
 from macstack.links.link import airtime
 
 STEP = 400e-6  # Bytes that have crossed the wire wait at most this many seconds to be passed on.
@@ -100,6 +102,7 @@ class Wire:
 def main() -> None:
     options = json.loads(sys.argv[1])
     fds = options.pop("fds")
+    barrier = Barrier(socket.socket(fileno=options.pop("entrance")))
     if options.pop("shared"):
         wires = [Wire(fds, fds, **options)]
     else:
@@ -108,26 +111,27 @@ def main() -> None:
     for fd in fds:
         os.set_blocking(fd, False)
     os.write(_STDOUT, b"\n")  # The parent waits for this.
-    _pace(wires)
+    _pace(wires, barrier)
 
 
-def _pace(wires: list[Wire]) -> None:
+def _pace(wires: list[Wire], barrier: Barrier) -> None:
     queues: dict[int, bytearray] = {}
     for wire in wires:
         queues |= wire.queues
     while True:
         with_room = [fd for fd, queue in queues.items() if len(queue) < TRANSMIT_BUFFER]
         deadline = min(wire.next_event() for wire in wires)
-        readable = _wait_for_input([_STDIN, *with_room], deadline)
+        readable = _wait_for_input([_STDIN, *with_room, *barrier.fds], deadline)
         if _STDIN in readable:
             return
         for wire in wires:
             for fd, data in wire.advance(time.perf_counter()):
                 with suppress(OSError):  # The bytes are lost if nobody reads that port.
                     os.write(fd, data)
-        for fd in readable:
+        for fd in queues.keys() & readable:
             with suppress(OSError):
                 queues[fd] += os.read(fd, TRANSMIT_BUFFER)
+        barrier.serve(readable)
 
 
 def _wait_for_input(fds: list[int], deadline: float) -> list[int]:

@@ -4,14 +4,16 @@ import json
 import os
 import subprocess
 import sys
+import time
 import zipfile
 
+import psutil
 import pytest
 
-from firmware_sim import Device, build
+from firmware_sim import Bus, Device, build
 from macstack import Bench, Packet, Scenario
 from macstack.firmware.toolchain import SOURCES
-from tests.support import ROOT
+from tests.support import ROOT, is_gone, wait_for
 
 pytestmark = pytest.mark.needs("cc", "arduino-builder", "avr-gcc")
 
@@ -101,6 +103,28 @@ def test_an_uno_has_the_trace_of_a_python_node_and_serves_pytest(cli, tmp_path):
     assert (
         "1 passed" in cli.spawn([sys.executable, "-m", "pytest", "--macstack-device=uno"]).finish()
     )
+
+
+def is_computing(process):
+    before = process.cpu_times()
+    time.sleep(0.3)
+    return process.cpu_times() != before
+
+
+def test_an_uno_waits_for_its_line_and_for_the_other_unos(slow_image):
+    earlier = set(psutil.Process().children())
+    with Bus(2) as bus, Device(slow_image, bus.ports[0]) as device:
+        uno = psutil.Process(device.pid)
+        [line] = set(psutil.Process().children()) - earlier - {uno}
+        with Device(slow_image, bus.ports[1]) as other:
+            for stalled in (line, psutil.Process(other.pid)):
+                stalled.suspend()
+                wait_for(lambda: not is_computing(uno))
+                stalled.resume()
+                wait_for(lambda: is_computing(uno))
+        for _ in range(2):  # One that is switched off holds nobody up, now or later.
+            wait_for(lambda: is_computing(uno))
+        assert not is_gone(line)
 
 
 def test_three_unos_need_no_computer(cli, tmp_path):

@@ -1,6 +1,8 @@
 /* An Arduino Uno in simavr, in real time, with its UART on a file descriptor.
  *
- *     simulator SKETCH.elf FD        SIGUSR1 is its reset button
+ *     simulator SKETCH.elf FD [BARRIER_FD]
+ *
+ * SIGUSR1 is its reset button. macstack/firmware/barrier.py explains the barrier.
  */
 #define _DEFAULT_SOURCE
 #include <errno.h>
@@ -8,6 +10,7 @@
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -22,6 +25,7 @@
 #define MILLIVOLTS 5000
 
 static int line;
+static int barrier = -1;
 static bool uart_has_room = true;
 static uint8_t output[4096];
 static size_t output_size;
@@ -88,6 +92,16 @@ static void keep_real_time(void)
         due = now;
 }
 
+static void wait_for_the_others(void)
+{
+    static uint8_t steps_left = 1;
+
+    if (barrier < 0 || --steps_left > 0)
+        return;
+    if (send(barrier, ".", 1, MSG_NOSIGNAL) != 1 || read(barrier, &steps_left, 1) != 1)
+        barrier = -1; /* The line has closed. */
+}
+
 static avr_t *switch_on(const char *path)
 {
     static elf_firmware_t firmware;
@@ -128,11 +142,13 @@ static void press_reset(int signal)
 
 int main(int argc, char **argv)
 {
-    avr_t *avr = argc == 3 ? switch_on(argv[1]) : NULL;
+    avr_t *avr = argc >= 3 ? switch_on(argv[1]) : NULL;
 
     if (!avr)
         return 1;
     line = atoi(argv[2]);
+    if (argc > 3)
+        barrier = atoi(argv[3]);
     connect_uart(avr);
     signal(SIGUSR1, press_reset);
     printf("node is on its line\n");
@@ -140,6 +156,7 @@ int main(int argc, char **argv)
 
     while (run_step(avr)) {
         move_bytes(avr);
+        wait_for_the_others();
         keep_real_time();
         if (reset_pressed) {
             reset_pressed = 0;
