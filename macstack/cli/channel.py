@@ -9,7 +9,7 @@ from macstack.cli import emulation, options
 from macstack.cli.playing import play
 from macstack.emulator import media
 from macstack.emulator.emulation import Emulation, RunPlan
-from macstack.emulator.launcher import allow_files
+from macstack.emulator.launcher import FILES_A_PORT, allow_files
 from macstack.errors import InputError
 from macstack.links import is_packet_radio, is_private, is_socket
 from macstack.links.link import SerialOptions
@@ -56,7 +56,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("this scenario has a hub; use `macstack run`, or `macstack hub` on a port")
     if (args.min_nodes or 0) > scenario.nodes:
         raise InputError(f"--min-nodes is more than the network's {scenario.nodes} nodes")
-    allow_files(scenario.nodes)
+    allow_files(scenario.nodes + (len(scenario.attach) * FILES_A_PORT))
     plan = _plan_bus(args, scenario) if args.bus else _plan_links(args, scenario)
     run = Emulation(scenario, plan)
     report = play(args, run)

@@ -38,7 +38,8 @@ from macstack.scenario.times import seconds
 MAX_PACED_NODES = 64  # a simulated line writes every byte to every port, or takes a process
 START_UP = 5  # seconds for the nodes to start, beside the timeout
 
-_FILES_A_PORT = 8  # a pyserial port holds five descriptors, and its pseudo-terminal two
+FILES_A_PORT = 8  # a pyserial port holds five descriptors, and its pseudo-terminal two
+_FILES_A_CABLE = 15  # a port, two pseudo-terminals, and the pipes of a pacer and of a device
 _OTHER_FILES = 40
 _DEEPEST_FOLDER = 70  # characters; a deeper one leaves no room for the name of a socket
 
@@ -109,7 +110,8 @@ def allow_files(links: int) -> None:
 async def _launch_on_bus(
     scenario: Scenario, medium: BusDriver | HubMedium, stack: AsyncExitStack
 ) -> None:
-    _check_machine(scenario, is_paced=True, files_a_node=_FILES_A_PORT)
+    _check_processes(scenario, is_paced=True)
+    allow_files(scenario.nodes * FILES_A_PORT)
     images = await _build_with_ids(scenario)
     bus = Bus(scenario.nodes + 1, echo=scenario.echo, **_line_options(scenario))
     stack.enter_context(bus)
@@ -126,7 +128,8 @@ async def _launch_on_bus(
 
 
 async def _launch_on_radios(scenario: Scenario, medium: HubMedium, stack: AsyncExitStack) -> None:
-    _check_machine(scenario, is_paced=True, files_a_node=_FILES_A_PORT)
+    _check_processes(scenario, is_paced=True)
+    allow_files(scenario.nodes * FILES_A_PORT)
     images = await _build_with_ids(scenario, MACSTACK_RADIO=1)
     air = air_of(scenario, medium.channel)
     ports = stack.enter_context(kiss_modems(air, scenario.nodes + 1))
@@ -148,10 +151,9 @@ async def _build_with_ids(scenario: Scenario, **defines: int) -> dict[int, Image
 
 
 async def _launch_on_links(scenario: Scenario, server: LinkServer, stack: AsyncExitStack) -> None:
-    if scenario.link == "serial":
-        _check_machine(scenario, is_paced=has_uart(scenario), files_a_node=_FILES_A_PORT)
-    elif scenario.link != "memory":
-        _check_machine(scenario, is_paced=False, files_a_node=1)
+    if scenario.link != "memory":
+        _check_processes(scenario, is_paced=scenario.link == "serial" and has_uart(scenario))
+    allow_files(_files_of_links(scenario))
     ports = dict(scenario.attach)
     for node, target in scenario.firmware.items():
         ports[node] = await _boot(scenario, target, stack)
@@ -185,12 +187,21 @@ def _check_system(scenario: Scenario) -> None:
         require_simulators()
 
 
-def _check_machine(scenario: Scenario, is_paced: bool, files_a_node: int) -> None:
+def _check_processes(scenario: Scenario, is_paced: bool) -> None:
     if scenario.protocol.startswith("__main__:"):
         raise InputError("node processes cannot import __main__; move the protocol to a module")
     if is_paced and scenario.nodes > MAX_PACED_NODES:
         raise InputError(f"simulated serial lines take at most {MAX_PACED_NODES} nodes")
-    allow_files(scenario.nodes * files_a_node)
+
+
+def _files_of_links(scenario: Scenario) -> int:
+    if scenario.link == "serial":
+        files_a_node = _FILES_A_CABLE if has_uart(scenario) else FILES_A_PORT
+    else:
+        files_a_node = 0 if scenario.link == "memory" else 1
+    nodes = len(_python_nodes(scenario))
+    devices = scenario.nodes - nodes
+    return (nodes * files_a_node) + (devices * _FILES_A_CABLE)
 
 
 def _line_options(scenario: Scenario) -> dict[str, Any]:

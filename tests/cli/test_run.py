@@ -130,6 +130,18 @@ def test_a_limit_of_the_machine_is_named(cli):
     cli.refuses("run --nodes 200", "ulimit -n", preexec_fn=limit)
 
 
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize(
+    ("link", "devices"), [("serial --latency 1ms", 0), ("memory --latency 1ms", 12), ("unix", 12)]
+)
+def test_a_run_raises_a_low_limit_on_files_far_enough(cli, link, devices):
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (32, hard))
+    firmware = " ".join(f"--firmware {node}=host" for node in range(1, devices + 1))
+    line = f"run --nodes 12 --slots 5 --link {link} {firmware} --json -"
+    assert json.loads(cli(line, preexec_fn=limit).stdout)["slots"] == 5
+
+
 def test_a_full_disk_costs_the_trace_but_not_the_report(cli):
     report = json.loads(cli("run --slots 3000 --trace /dev/full --json -", status=1).stdout)
     assert report["slots"] == 3000
