@@ -91,12 +91,12 @@ def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) 
     return RunPlan(server, launch, scenario.nodes, patience, slots, warnings)
 
 
-def allow_files(links: int) -> None:
-    """Raise the limit on open files as far as this many links need."""
+def allow_files(for_links: int) -> None:
+    """Raise the limit on open files to this many, and what a run needs besides."""
     with suppress(ImportError):
         import resource
 
-        needed = links + _OTHER_FILES
+        needed = for_links + _OTHER_FILES
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         if 0 <= hard < needed:
             raise InputError(
