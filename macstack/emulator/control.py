@@ -81,7 +81,7 @@ class Control:
             raise InputError(f"there is no node {node} in a network of {network.nodes}")
 
     def offer(self, node: int, packets: int = 1) -> Batch:
-        """They arrive just as they would from the `offers` of a scenario with the result."""
+        """Returns the entry for a scenario's `offers` that makes the packets arrive just so."""
         self.check_node(node)
         channel = self.channel
         slot = channel.slot

@@ -92,7 +92,7 @@ def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) 
 
 
 def allow_files(for_links: int) -> None:
-    """Raise the limit on open files to this many, and what a run needs besides."""
+    """Raise the limit on open files, so that a run's links can have this many of them."""
     with suppress(ImportError):
         import resource
 

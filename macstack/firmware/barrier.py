@@ -10,31 +10,31 @@ import socket
 from contextlib import suppress
 
 # Less than half of a short frame, so that answers collide wherever those of real boards would.
-_STEPS_IN_COMPANY = 2
+_STEPS_WITH_OTHERS = 2
 # A lone Uno's peers keep real time, so it asks only to learn whether another has come.
 _STEPS_ALONE = 200
 
 
-def join(entrance: socket.socket) -> socket.socket:
+def join(join_socket: socket.socket) -> socket.socket:
     """A socket for one more simulator. The others wait for it until it is closed."""
     near, far = socket.socketpair()
     with far:
-        socket.send_fds(entrance, [b"+"], [far.fileno()])
+        socket.send_fds(join_socket, [b"+"], [far.fileno()])
     return near
 
 
 class Barrier:
-    """The side of the line's process. `entrance` is the other end of the one that `join` takes."""
+    """It runs in the line's process. `join` sends it each simulator's socket on `join_socket`."""
 
-    def __init__(self, entrance: socket.socket) -> None:
-        self._entrance = entrance
+    def __init__(self, join_socket: socket.socket) -> None:
+        self._join_socket = join_socket
         self._running: set[int] = set()
         self._waiting: set[int] = set()
 
     @property
     def fds(self) -> list[int]:
         """Call `serve` when one of these is readable."""
-        return [self._entrance.fileno(), *self._running]
+        return [self._join_socket.fileno(), *self._running]
 
     def serve(self, readable: list[int]) -> None:
         for fd in self._running.intersection(readable):
@@ -43,14 +43,14 @@ class Barrier:
                 self._waiting.add(fd)
             else:
                 os.close(fd)
-        if self._entrance.fileno() in readable:
-            _, newcomers, _, _ = socket.recv_fds(self._entrance, 1, 1)
+        if self._join_socket.fileno() in readable:
+            _, newcomers, _, _ = socket.recv_fds(self._join_socket, 1, 1)
             self._running.update(newcomers)
         if not self._running:
             self._release()
 
     def _release(self) -> None:
-        steps = _STEPS_IN_COMPANY if len(self._waiting) > 1 else _STEPS_ALONE
+        steps = _STEPS_WITH_OTHERS if len(self._waiting) > 1 else _STEPS_ALONE
         for fd in self._waiting:
             with suppress(ConnectionError):  # The next read tells that it has ended.
                 os.write(fd, bytes([steps]))

@@ -81,12 +81,13 @@ class Device:
             line = pty.master
             port = pty.path
         os.set_blocking(line, False)
-        argv = [str(build_simulator()), str(image.path), str(line)]
-        if barrier := join_barrier(port):
-            with barrier:
-                self._spawn([*argv, str(barrier.fileno())], pass_fds=[line, barrier.fileno()])
-        else:
-            self._spawn(argv, pass_fds=[line])
+        simulator = build_simulator()
+        fds = [line]
+        with ExitStack() as stack:  # Once the simulator has started, only it holds the socket.
+            if barrier := join_barrier(port):
+                stack.enter_context(barrier)
+                fds.append(barrier.fileno())
+            self._spawn([str(simulator), str(image.path), *map(str, fds)], pass_fds=fds)
         self._read_until(b"node is on")
         return port
 

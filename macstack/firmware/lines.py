@@ -12,19 +12,19 @@ from macstack.firmware import barrier
 from macstack.links.link import DEFAULT_BAUD
 from macstack.links.pty import Pty
 
-_entrances: dict[str, socket.socket] = {}  # to the barrier of each open line, by its ports
+_join_sockets: dict[str, socket.socket] = {}  # by port, for each line that is open
 
 
 def join_barrier(port: str) -> socket.socket | None:
-    """None unless the port is on a line that this process has made."""
-    entrance = _entrances.get(port)
-    return barrier.join(entrance) if entrance else None
+    """A simulator's socket to the line's barrier. None unless this process has made the line."""
+    join_socket = _join_sockets.get(port)
+    return barrier.join(join_socket) if join_socket else None
 
 
-def _spawn_pacer(fds: list[int], entrance: int, **options: float) -> processes.Child:
-    argument = json.dumps({"fds": fds, "entrance": entrance, **options})
+def _spawn_pacer(fds: list[int], join_socket: int, **options: float) -> processes.Child:
+    argument = json.dumps({"fds": fds, "join_socket": join_socket, **options})
     return processes.spawn_module(
-        "macstack.firmware.pacer", argument, pass_fds=[*fds, entrance], stdout=subprocess.PIPE
+        "macstack.firmware.pacer", argument, pass_fds=[*fds, join_socket], stdout=subprocess.PIPE
     )
 
 
@@ -39,16 +39,16 @@ class _Line:
             self.ports = [pty.path for pty in ptys]
             """The serial ports on the line."""
             fds = [pty.master for pty in ptys]
-            entrance, pacers_end = socket.socketpair()
-            stack.enter_context(entrance)
+            join_socket, pacers_end = socket.socketpair()
+            stack.enter_context(join_socket)
             with pacers_end:
                 pacer = _spawn_pacer(fds, pacers_end.fileno(), shared=shared, **options)
             stack.callback(processes.stop, pacer)
             assert pacer.stdout
             pacer.stdout.read(1)  # The pacer writes one byte when it is ready.
             for port in self.ports:
-                _entrances[port] = entrance
-                stack.callback(_entrances.pop, port)
+                _join_sockets[port] = join_socket
+                stack.callback(_join_sockets.pop, port)
             self._stack = stack.pop_all()
 
     def close(self) -> None:

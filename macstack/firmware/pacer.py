@@ -102,7 +102,7 @@ class Wire:
 def main() -> None:
     options = json.loads(sys.argv[1])
     fds = options.pop("fds")
-    barrier = Barrier(socket.socket(fileno=options.pop("entrance")))
+    barrier = Barrier(socket.socket(fileno=options.pop("join_socket")))
     if options.pop("shared"):
         wires = [Wire(fds, fds, **options)]
     else:

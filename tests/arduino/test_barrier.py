@@ -19,12 +19,12 @@ def meet(barrier, *simulators):
     return [simulator.recv(1, socket.MSG_DONTWAIT)[0] * STEP for simulator in simulators]
 
 
-def test_unos_in_company_stay_within_half_a_frame_and_a_lone_one_rarely_asks():
-    entrance, far_end = socket.socketpair()
-    with entrance, far_end, join(entrance) as first:
+def test_several_unos_stay_within_half_a_frame_and_a_lone_one_rarely_asks():
+    join_socket, far_end = socket.socketpair()
+    with join_socket, far_end, join(join_socket) as first:
         barrier = Barrier(far_end)
         assert min(meet(barrier, first)) > 10 * SHORT_FRAME
-        with join(entrance) as second:
+        with join(join_socket) as second:
             meet(barrier)  # It takes the second in.
             assert all(0 < run < SHORT_FRAME / 2 for run in meet(barrier, first, second))
         assert min(meet(barrier, first)) > 10 * SHORT_FRAME

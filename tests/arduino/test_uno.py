@@ -122,7 +122,8 @@ def test_an_uno_waits_for_its_line_and_for_the_other_unos(slow_image):
                 wait_for(lambda: not is_computing(uno))
                 stalled.resume()
                 wait_for(lambda: is_computing(uno))
-        for _ in range(2):  # One that is switched off holds nobody up, now or later.
+        # The other is now switched off. The first look may still see steps granted before that.
+        for _ in range(2):
             wait_for(lambda: is_computing(uno))
         assert not is_gone(line)
 
