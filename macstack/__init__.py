@@ -8,15 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from macstack.apps.endpoint import Endpoint, Packet, join
-    from macstack.apps.hub import hub
-    from macstack.emulator.launcher import run
-    from macstack.emulator.report import Report
     from macstack.errors import InputError, MacstackError
-    from macstack.mac.protocols.base import Protocol, Schedule
-    from macstack.scenario.settings import Scenario
+    from macstack.net.endpoint import Endpoint, Packet, hub, join
+    from macstack.protocols.base import Feedback, Protocol, Schedule
+    from macstack.runner.launcher import run
+    from macstack.runner.report import Report
+    from macstack.scenario.scenario import Scenario
     from macstack.testing.bench import Bench
-    from macstack.wire.feedback import Feedback
 
 __all__ = [
     "Bench",
@@ -35,15 +33,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "apps.endpoint": ("Endpoint", "Packet", "join"),
-    "apps.hub": ("hub",),
-    "emulator.launcher": ("run",),
-    "emulator.report": ("Report",),
+    "net.endpoint": ("Endpoint", "Packet", "hub", "join"),
+    "runner.launcher": ("run",),
+    "runner.report": ("Report",),
     "errors": ("InputError", "MacstackError"),
-    "mac.protocols.base": ("Protocol", "Schedule"),
-    "scenario.settings": ("Scenario",),
+    "protocols.base": ("Feedback", "Protocol", "Schedule"),
+    "scenario.scenario": ("Scenario",),
     "testing.bench": ("Bench",),
-    "wire.feedback": ("Feedback",),
 }
 
 if not TYPE_CHECKING:

@@ -116,8 +116,8 @@ def macstack_device(
 
 
 def _default_device(request: pytest.FixtureRequest) -> str:
-    from macstack.firmware.tools import has_tool
-    from macstack.links.pty import has_ptys
+    from macstack.system.programs import has_tool
+    from macstack.system.pty import has_ptys
 
     if request.config.getoption("macstack_sources") or (has_ptys() and has_tool("cc")):
         return "host"
@@ -151,7 +151,7 @@ def macstack_bench(
     request: pytest.FixtureRequest, macstack_device: Device | PythonDevice | None, tmp_path: Path
 ) -> Iterator[Bench]:
     """A Bench of four nodes with no traffic, in which the device is node 2."""
-    from macstack.scenario.settings import Scenario
+    from macstack.scenario.scenario import Scenario
     from macstack.testing.bench import Bench
 
     option = request.config.getoption

@@ -1,11 +1,11 @@
 """The channel and node state machines, joined by hand and with no event loop."""
 
-from macstack.channel.faults import parse_fault
-from macstack.channel.in_process import start_in_process
-from macstack.channel.link_channel import LinkChannel
-from macstack.channel.network import Network
-from macstack.registry import find_protocol
-from macstack.wire.feedback import COLLISION
+from macstack.lockstep.in_process import start_in_process
+from macstack.lockstep.link_channel import LinkChannel
+from macstack.protocols.base import COLLISION
+from macstack.protocols.registry import find_protocol
+from macstack.sim.faults import parse_fault
+from macstack.sim.network import Network
 from tests.support import Rows
 
 

@@ -11,14 +11,14 @@ import subprocess
 from math import inf
 from unittest import mock
 
-from macstack import links
-from macstack.emulator import media
-from macstack.emulator.emulation import Emulation, RunPlan
 from macstack.firmware.pacer import Wire
 from macstack.firmware.toolchain import FLAGS, SOURCES
-from macstack.links.link import LinkDown, SerialOptions
-from macstack.links.stream import SerialLink
-from macstack.runtime.node import NodeDriver, new_client
+from macstack.net import links
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.links.link import LinkDown, SerialOptions
+from macstack.net.links.stream import SerialLink
+from macstack.runner import media
+from macstack.runner.emulation import Emulation, RunPlan
 from tests.support import ROOT
 
 TURN = 1e-6  # seconds that a turn of the event loop takes

@@ -3,7 +3,7 @@
 import construct
 from hypothesis import strategies as st
 
-from macstack.wire.codec import LAYOUTS
+from macstack.lockstep.codec import LAYOUTS
 
 
 def _field(subcon):

@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 
 from macstack.capture.wireshark import DISSECTOR
-from macstack.channel.watcher import Watcher
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep.codec import Decoder, encode
+from macstack.sim.watcher import Watcher
 
 ROOT = Path(__file__).parent.parent
 VECTORS = json.loads((ROOT / "tests/formats/wire-1.json").read_text())

@@ -10,8 +10,9 @@ import sysconfig
 import pytest
 from construct import GreedyBytes
 
-from macstack.wire import segments, v2
-from macstack.wire.codec import LAYOUTS, encode, pack, unpack, wire_size
+from macstack.core import frames as v2
+from macstack.lockstep.codec import LAYOUTS, encode, pack, unpack, wire_size
+from macstack.net.pipe import segments
 from tests.formats.minimal_node import cobs_encode
 from tests.support import ROOT, read_trace
 

@@ -31,12 +31,12 @@ def imports_after(statement, blocked=()):
 
 
 def test_a_node_imports_only_what_it_needs():
-    loaded = imports_after("import macstack.emulator.fork_server, macstack.cli.node")
+    loaded = imports_after("import macstack.runner.fork_server, macstack.cli.node")
     assert not loaded & {"rich", "matplotlib", "msgspec", "serial", "macstack.scenario"}
 
 
 def test_a_run_in_memory_needs_no_unix_module():
     statement = "from macstack.cli import main; main('run --link memory --slots 9'.split())"
-    assert "macstack.emulator.launcher" in imports_after(
+    assert "macstack.runner.launcher" in imports_after(
         statement, ("termios", "tty", "pty", "resource", "fcntl")
     )

@@ -11,14 +11,14 @@ from statistics import geometric_mean
 
 from macstack import Scenario
 from macstack.experiments.cells import NO_FAULT, Cell, measure, summarize
-from macstack.registry import BUILT_IN
+from macstack.protocols.registry import BUILT_IN
 
 NODES = 4
 LOADS = (0.1, 0.3, 0.5, 0.7, 0.9)
 SEEDS = (1, 2)
 SLOTS = 50_000
 
-# The keys are the class attributes in macstack.mac.protocols.baselines.
+# The keys are the class attributes in macstack.protocols.baselines.
 GRIDS: dict[str, dict[str, Sequence[float]]] = {
     "atdma": {"step": (0.1, 0.5, 0.9, 0.99, 1), "floor": (0.001, 0.01, 0.1, 0.3)},
     "pgd-csma": {"gain": (1, 3, 10, 30, 100, 1000)},

@@ -3,13 +3,15 @@
 from typing import Any
 
 from macstack.capture.records import Kind, Record
-from macstack.channel.watcher import Mark
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, FLAG_TEST, Damaged
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import Frame, Incoming, pack, unpack
+from macstack.lockstep.history import unpack_history
+from macstack.protocols.base import LAST, SYMBOLS
+from macstack.sim.agent_frames import serial_of
+from macstack.sim.watcher import Mark
 from macstack.text import count, printable
-from macstack.wire import frames as wire
-from macstack.wire import v2
-from macstack.wire.codec import Frame, Incoming, pack, unpack
-from macstack.wire.feedback import LAST, SYMBOLS, unpack_history
-from macstack.wire.pattern import serial_of
 
 _TEXT_FIELDS = ("protocols", "name", "text")
 _HIDDEN_FIELDS = ("nonce", "proof")
@@ -126,7 +128,7 @@ def _feedback_details(entry: dict[str, Any]) -> str:
 
 def _frame_details(record: Record, entry: dict[str, Any], link: str) -> str:
     frame = unpack(record.body)
-    if type(frame) is wire.Damaged:
+    if type(frame) is Damaged:
         return f"{len(frame.raw)} bytes that are no frame: {_quote(frame.raw)}{link}"
     if isinstance(frame, wire.Data | wire.Relay | v2.Data):
         mark = "" if record.mark in (Mark.CONTROL, Mark.SUCCESS) else f"  [{entry['mark']}]"
@@ -149,8 +151,8 @@ def _v2_details(frame: v2.Frame, fields: dict[str, Any]) -> str:
 
 
 def _packet_details(frame: Incoming) -> str:
-    destination = "all" if frame.dst == wire.BROADCAST else frame.dst
-    if frame.flags & wire.FLAG_TEST:
+    destination = "all" if frame.dst == BROADCAST else frame.dst
+    if frame.flags & FLAG_TEST:
         payload = f"test packet {serial_of(frame.payload)}"
     else:
         payload = _quote(frame.payload)

@@ -9,19 +9,18 @@ import time
 from contextlib import suppress
 from typing import BinaryIO
 
-from macstack import control_socket
-from macstack.capture import tap
 from macstack.capture.fifo import open_fifo
 from macstack.capture.listener import Listener
 from macstack.capture.pcapng import LINK_TYPE, PREAMBLE
-from macstack.capture.recorder import Recorder
+from macstack.capture.recorder import REQUEST, Recorder
 from macstack.capture.sinks import LiveSink
 from macstack.errors import InputError, MacstackError
-from macstack.links import open_link
-from macstack.links.broken_pipe import reader_has_gone
-from macstack.links.link import DEFAULT_BAUD, Link, LinkDown, SerialOptions
+from macstack.lockstep.codec import Frame
+from macstack.net.links import open_link
+from macstack.net.links.link import DEFAULT_BAUD, Link, LinkDown, SerialOptions
+from macstack.system import control_socket
+from macstack.system.files import reader_has_gone
 from macstack.text import printable, reason
-from macstack.wire.codec import Frame
 
 _BUS_INTERFACE = "macstack-bus"
 _BUS_OPTIONS = f"""\
@@ -108,7 +107,7 @@ def _connect(pid: str) -> socket.socket:
     """Connect to the channel in this process. Without a pid, to the newest or the next."""
     while True:
         for found in control_socket.running():
-            if pid in ("", str(found)) and (run := control_socket.connect(found, tap.REQUEST)):
+            if pid in ("", str(found)) and (run := control_socket.connect(found, REQUEST)):
                 return run
         if pid:
             raise MacstackError(f"the channel in process {pid} has ended")

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from macstack.files import is_windows_pipe
+from macstack.system.files import is_windows_pipe
 
 _READER_CHECK = 0.2  # seconds
 

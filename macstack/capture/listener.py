@@ -9,9 +9,9 @@ from typing import NamedTuple
 from macstack.capture.records import RecordWriter
 from macstack.capture.v1_listener import V1Listener
 from macstack.capture.v2_listener import Heard, V2Listener
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Frame
+from macstack.core import frames as v2
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import Frame
 
 _MAX_EARLY = 64  # frames that wait for the first hub
 _MAX_WAITING = 1024  # frames that wait while another hub is heard

@@ -1,17 +1,15 @@
 """Feeds a run's feedback to its protocol, to learn who could send in each slot."""
 
-from macstack.capture.newcomers import Newcomers
-from macstack.channel.oracles import Oracle
+from macstack.core import frames as v2
+from macstack.core.frames import SLOT_MASK
 from macstack.errors import InputError
-from macstack.mac.protocols.base import Protocol, Schedule
-from macstack.mac.protocols.baselines import Tdma
-from macstack.mac.protocols.cima import Cima, CimaPaper
-from macstack.mac.protocols.group import CimaGroup
-from macstack.mac.protocols.radio import form_for_medium
-from macstack.registry import find_installed
-from macstack.wire import v2
-from macstack.wire.feedback import COLLISION, LAST, SUCCESS, Feedback
-from macstack.wire.frames import SLOT_MASK
+from macstack.protocols.base import COLLISION, LAST, SUCCESS, Feedback, Protocol, Schedule
+from macstack.protocols.baselines import Tdma
+from macstack.protocols.cima import Cima, CimaPaper
+from macstack.protocols.group import CimaGroup
+from macstack.protocols.oracles import Oracle
+from macstack.protocols.recovery import form_for_medium
+from macstack.protocols.registry import find_installed
 
 Turns = Schedule | CimaGroup  # the protocols whose turns follow from the feedback
 
@@ -116,3 +114,23 @@ def bounds_of(schedule: Turns | None) -> list[int] | None:
 
 def _has_turns(protocol: type[Protocol]) -> bool:
     return issubclass(protocol, Turns) and not issubclass(protocol, Oracle)
+
+
+class Newcomers:
+    def __init__(self) -> None:
+        self.nodes: set[int] = set()
+        self._heard: set[int] = set()
+        self._could_join = False
+
+    def note_announce(self) -> None:
+        self._could_join = True
+
+    def note_heard(self, node: int) -> None:
+        if self._could_join and node not in self._heard:
+            self.nodes.add(node)
+        self._heard.add(node)
+
+    def note_agreement(self) -> None:
+        """All nodes that are there have the same state."""
+        self.nodes.clear()
+        self._could_join = False

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from macstack.capture.records import Record
 from macstack.capture.replay import Run, replay
 from macstack.capture.slots import Slot
-from macstack.channel.watcher import UNSUCCESSFUL
 from macstack.errors import InputError
+from macstack.protocols.base import COLLISION
+from macstack.sim.watcher import UNSUCCESSFUL
 from macstack.text import count
-from macstack.wire.feedback import COLLISION
 
 MAX_SLOTS = 200
 LEGEND = "# got through   X did not   . silent owner   numbers: the bounds"

@@ -14,10 +14,10 @@ from macstack.capture import pcapng
 from macstack.capture.containers import DamagedFile, Packet, Stream, read_packets
 from macstack.capture.listener import Listener
 from macstack.capture.records import FORMAT, HEADER, Record, RecordWriter
+from macstack.core.frames import Damaged
 from macstack.errors import InputError
+from macstack.lockstep.codec import Decoder
 from macstack.text import count, reason
-from macstack.wire.codec import Decoder
-from macstack.wire.frames import Damaged
 
 RAW_SAMPLE = 1 << 16  # a raw dump has a good frame within this many bytes
 

@@ -2,17 +2,18 @@
 
 import asyncio
 import os
+import socket
 import time
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, BinaryIO, Self, cast
 
 from macstack.capture import pcapng
 from macstack.capture.records import Kind, RecordWriter
-from macstack.capture.sinks import Sink, open_sink
-from macstack.channel.channel import Channel
-from macstack.channel.v2_channel import V2Channel
-from macstack.wire.feedback import Feedback
-from macstack.wire.frames import Mode
+from macstack.capture.sinks import LiveSink, Sink, open_sink
+from macstack.protocols.base import Feedback
+from macstack.sim.channel import Channel
+from macstack.sim.hub_channel import V2Channel
+from macstack.sim.network import Mode
 
 FLUSH_EVERY = 0.2  # seconds; well within the second that a live reader may wait
 FLUSH_AT = 512  # records
@@ -124,3 +125,13 @@ def _write_with_gap(sink: Sink, data: bytes, records: int) -> None:
     was_taken = sink.missed == missed
     if was_taken:
         sink.missed_reported = missed
+
+
+REQUEST = b"capture"
+
+
+def tap(recorder: Recorder, client: socket.socket) -> None:
+    """The caller may close the socket. It stays open for as long as the capture needs it."""
+    client.setblocking(True)
+    file = cast(BinaryIO, client.makefile("wb", 0))
+    recorder.add(LiveSink(lambda: file))

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from macstack.channel.watcher import Mark, Watcher
-from macstack.wire.codec import Frame, pack
-from macstack.wire.feedback import COLLISION, Feedback
-from macstack.wire.frames import HIDES_COLLISIONS, SLOT_MASK, Mode, protocol_code
+from macstack.core.frames import HIDES_COLLISIONS, SLOT_MASK, protocol_code
+from macstack.lockstep.codec import Frame, pack
+from macstack.protocols.base import COLLISION, Feedback
+from macstack.sim.network import Mode
+from macstack.sim.watcher import Mark, Watcher
 
 FORMAT = 1
 HEADER = struct.Struct("<BBBIH")  # format, kind, mark, slot, node

@@ -10,19 +10,14 @@ from collections.abc import Generator, Iterable, Iterator
 from macstack.capture.owners import Owners
 from macstack.capture.records import FAILED_MARKS, Kind, Record, hides_collisions
 from macstack.capture.slots import Slot, is_altered, sender_of, v2_kind_of
-from macstack.channel.watcher import Mark
+from macstack.core import frames as v2
+from macstack.core.frames import HIDES_COLLISIONS, SLOT_MASK, protocol_code, protocol_name
 from macstack.errors import InputError
-from macstack.registry import find_protocol
-from macstack.wire import v2
-from macstack.wire.codec import unpack
-from macstack.wire.feedback import Feedback
-from macstack.wire.frames import (
-    HIDES_COLLISIONS,
-    MAX_NODES,
-    SLOT_MASK,
-    protocol_code,
-    protocol_name,
-)
+from macstack.lockstep.codec import unpack
+from macstack.lockstep.frames import MAX_NODES
+from macstack.protocols.base import Feedback
+from macstack.protocols.registry import find_protocol
+from macstack.sim.watcher import Mark
 
 MAX_INTERFACES = 256
 _MAX_REMEMBERED = 4 * MAX_NODES  # records of one instant

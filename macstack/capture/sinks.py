@@ -12,7 +12,7 @@ from queue import SimpleQueue
 from typing import BinaryIO
 
 from macstack.errors import InputError
-from macstack.files import is_windows_pipe
+from macstack.system.files import is_windows_pipe
 from macstack.text import reason
 
 LIVE_BACKLOG = 8 << 20  # bytes that wait for a live reader; about 50,000 slots

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 from macstack.capture.owners import Turns, bounds_of, owners_in
 from macstack.capture.records import Kind, Record
-from macstack.channel.watcher import Mark
-from macstack.wire import v2
-from macstack.wire.codec import Frame, unpack
-from macstack.wire.feedback import COLLISION, IDLE, Feedback
-from macstack.wire.frames import Data
+from macstack.core import frames as v2
+from macstack.lockstep.codec import Frame, unpack
+from macstack.lockstep.frames import Data
+from macstack.protocols.base import COLLISION, IDLE, Feedback
+from macstack.sim.watcher import Mark
 
 # Only a Data frame of the record's own slot and node gets one of these marks.
 TRANSMISSION_MARKS = {Mark.SUCCESS, Mark.REPEAT, Mark.COLLIDED, Mark.ERASED, Mark.LOST}

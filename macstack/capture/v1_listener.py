@@ -3,12 +3,15 @@
 from typing import Any
 
 from macstack.capture.records import RecordWriter, heard_as
-from macstack.channel.watcher import Mark
-from macstack.wire import frames as wire
-from macstack.wire import v2
-from macstack.wire.codec import Frame
-from macstack.wire.feedback import COLLISION, IDLE, Feedback, unpack_history
-from macstack.wire.frames import SLOT_MASK, Beacon, Data, Mode
+from macstack.core import frames as v2
+from macstack.core.frames import HIDES_COLLISIONS, SLOT_MASK, Damaged, protocol_name
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import Frame
+from macstack.lockstep.frames import Beacon, Data
+from macstack.lockstep.history import unpack_history
+from macstack.protocols.base import COLLISION, IDLE, Feedback
+from macstack.sim.network import Mode
+from macstack.sim.watcher import Mark
 
 _MAX_EARLY = 64  # frames that wait for the first beacon
 _MAX_COMPARED = 16  # held transmissions that a new one is compared with
@@ -73,10 +76,10 @@ class V1Listener:
 
     def _start_run(self, beacon: Beacon) -> None:
         self._write_held(Mark.CONTROL)
-        mode = beacon.mode & ~wire.HIDES_COLLISIONS
+        mode = beacon.mode & ~HIDES_COLLISIONS
         settings = {
             "nodes": beacon.nodes,
-            "protocol": wire.protocol_name(beacon.protocol),
+            "protocol": protocol_name(beacon.protocol),
             "mode": mode if mode <= Mode.BUS else Mode.REAL_TIME,
             "collisions": heard_as(beacon.mode),
             "source": f"node {self._node}" if self._node else "listener",
@@ -111,7 +114,7 @@ class V1Listener:
 
     def _write(self, frame: Frame, mark: Mark) -> None:
         node = frame.src if type(frame) is Data else self._node
-        if type(frame) is wire.Damaged:
+        if type(frame) is Damaged:
             mark = Mark.DAMAGED
         elif type(frame) is v2.Data:
             mark = Mark.REFUSED

@@ -10,14 +10,15 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from macstack.capture.records import RecordWriter, heard_as
-from macstack.channel.watcher import Mark
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Frame
-from macstack.wire.counters import distance, is_after, wrap
-from macstack.wire.feedback import COLLISION, LAST, SUCCESS, Feedback
-from macstack.wire.frames import Damaged, Mode
-from macstack.wire.v2 import Ack, Announce, Beacon, Data, End, Here
+from macstack.core import frames as v2
+from macstack.core.counters import distance, is_after, wrap
+from macstack.core.frames import Ack, Announce, Beacon, Damaged, Data, End, Here, protocol_name
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import Frame
+from macstack.protocols.base import COLLISION, LAST, SUCCESS, Feedback
+from macstack.sim.agent_frames import Offer, Reset, Status
+from macstack.sim.network import Mode
+from macstack.sim.watcher import Mark
 
 _MAX_UNNUMBERED = 20_000  # frames; a hub sends an Announce every second
 _MAX_HELD = 256  # frames between two beacons; only a line full of junk has more
@@ -69,7 +70,7 @@ class V2Listener:
         """Some adapters hear what they send, so a node's answer comes twice."""
         if type(frame) is Damaged:
             return False
-        if not isinstance(frame, Data | Ack | Here | v1.Status):
+        if not isinstance(frame, Data | Ack | Here | Status):
             self._answers.clear()
             return False
         if frame in self._answers:
@@ -124,7 +125,7 @@ class V2Listener:
         self._latest_ids.clear()
         settings: dict[str, Any] = {
             "nodes": announce.nodes if announce else None,
-            "protocol": v1.protocol_name(announce.protocol) if announce else "",
+            "protocol": protocol_name(announce.protocol) if announce else "",
             "mode": Mode.BUS,
             "collisions": heard_as(announce.protocol if announce else 0),
             "wire": v2.VERSION,
@@ -193,7 +194,7 @@ class V2Listener:
             frame = heard.frame
             if type(frame) is Announce and self._is_ours(frame):
                 step = max(step, min(gap, distance(self._slot, frame.slot)))
-            elif isinstance(frame, v1.Offer | v1.Reset) and gap == 1:
+            elif isinstance(frame, Offer | Reset) and gap == 1:
                 step = gap  # These go just before the next beacon.
             elif type(frame) is Data and self._is_ours(frame):
                 named = distance(self._slot, frame.slot, v2.TAG_BITS)
@@ -254,9 +255,9 @@ class V2Listener:
 
     def _sender_of(self, frame: Frame) -> int:
         """0 for the hub, and for a stranger."""
-        if not isinstance(frame, Data | Ack | Here | v1.Status):
+        if not isinstance(frame, Data | Ack | Here | Status):
             return 0
-        is_ours = type(frame) is v1.Status or self._is_ours(frame)
+        is_ours = type(frame) is Status or self._is_ours(frame)
         nodes = self._announce.nodes if self._announce else v2.MAX_NODES
         return frame.src if is_ours and frame.src <= nodes else 0
 

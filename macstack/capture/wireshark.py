@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from macstack.errors import InputError, MacstackError
-from macstack.install_hints import missing
+from macstack.system.programs import missing
 from macstack.text import reason
 
 DISSECTOR = Path(__file__).with_name("macstack.lua")

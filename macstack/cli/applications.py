@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 
 from macstack.errors import InputError
-from macstack.links.tun import require_tun
-from macstack.runtime.node import Driver
+from macstack.net.driver import Driver
+from macstack.net.tun import require_tun
 
 _OUTPUTS = ("capture", "json", "trace", "packets")
 
@@ -34,10 +34,10 @@ def check(args: argparse.Namespace) -> None:
 
 async def run(driver: Driver, args: argparse.Namespace) -> None:
     if args.to:
-        from macstack.apps.pipe import run_pipe
+        from macstack.net.pipe import run_pipe
 
         await run_pipe(driver, args.to)
     else:
-        from macstack.apps.tun import run_tun
+        from macstack.net.tun import run_tun
 
         await run_tun(driver, args.tun, args.address)

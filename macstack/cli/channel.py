@@ -4,20 +4,19 @@ import argparse
 import logging
 from contextlib import AsyncExitStack
 
-from macstack.channel.oracles import Oracle
 from macstack.cli import emulation, options
 from macstack.cli.playing import play
-from macstack.emulator import media
-from macstack.emulator.emulation import Emulation, RunPlan
-from macstack.emulator.launcher import FILES_A_PORT, allow_files
 from macstack.errors import InputError
-from macstack.links import is_packet_radio, is_private, is_socket
-from macstack.links.link import SerialOptions
-from macstack.registry import find_protocol
+from macstack.net.links import is_packet_radio, is_private, is_socket
+from macstack.net.links.link import SerialOptions
+from macstack.protocols.oracles import Oracle
+from macstack.protocols.registry import find_protocol
+from macstack.runner import media
+from macstack.runner.emulation import Emulation, RunPlan
+from macstack.runner.launcher import FILES_A_PORT, allow_files
 from macstack.scenario import unused
-from macstack.scenario.bus import is_bus
-from macstack.scenario.hub_link import has_hub
-from macstack.scenario.settings import Scenario
+from macstack.scenario.links import has_hub, is_bus
+from macstack.scenario.scenario import Scenario
 from macstack.text import count
 
 log = logging.getLogger("macstack")

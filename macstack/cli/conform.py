@@ -9,14 +9,14 @@ from pathlib import Path
 from macstack.cli import options
 from macstack.cli.streams import output_has_ended
 from macstack.errors import InputError
-from macstack.scenario.airtime import slot_airtime, suggest_slot_time
 from macstack.scenario.derived import network_of
-from macstack.scenario.fields import FIRMWARE_PROTOCOLS
-from macstack.scenario.settings import Scenario
+from macstack.scenario.links import slot_airtime, suggest_slot_time
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import FIRMWARE_PROTOCOLS
 from macstack.scenario.unused import ignored
 from macstack.testing.conform import Subject, Verdict, conform
 from macstack.testing.v2 import conform as v2_conform
-from macstack.testing.v2 import subject as v2_subject
+from macstack.testing.v2 import port as v2_port
 from macstack.text import duration, parse_duration, printable, reason
 
 log = logging.getLogger("macstack")
@@ -80,7 +80,7 @@ def _on_wire_2(args: argparse.Namespace) -> Iterator[Verdict]:
         log.warning(
             "warning: %s", ignored("--captures", "with --wire 2 a failure shows its frames")
         )
-    subject = v2_subject.Subject(
+    subject = v2_port.Subject(
         args.port, args.baud, args.id, nodes, args.protocol, args.network or 0, answer_time
     )
     return v2_conform.conform(subject)

@@ -9,16 +9,16 @@ import time
 
 import msgspec
 
-from macstack import control_socket
 from macstack.cli import options
-from macstack.cli.status import describe, position
-from macstack.emulator import requests
-from macstack.emulator.requests import Answer, Request
+from macstack.cli.tables import describe, position
 from macstack.errors import InputError, MacstackError
-from macstack.files import check_outputs, is_same_file, write_whole
+from macstack.lockstep.frames import MAX_NODES
+from macstack.runner import requests
+from macstack.runner.requests import Answer, Request
 from macstack.scenario.arrivals import MAX_SLOT
+from macstack.system import control_socket
+from macstack.system.files import check_outputs, is_same_file, write_whole
 from macstack.text import duration, printable
-from macstack.wire.frames import MAX_NODES
 
 START_UP = 2.0  # seconds for a run to appear, which a script may just have started
 PATIENCE = 10.0  # seconds for it to take a request

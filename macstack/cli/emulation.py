@@ -5,14 +5,14 @@ import sys
 from dataclasses import fields
 from typing import Any
 
-from macstack.channel.oracles import Oracle
 from macstack.cli import options
 from macstack.errors import InputError
-from macstack.files import check_outputs
-from macstack.registry import BUILT_IN
+from macstack.protocols.oracles import Oracle
+from macstack.protocols.registry import BUILT_IN
 from macstack.scenario import toml_file
-from macstack.scenario.fields import DEFAULT_LOAD
-from macstack.scenario.settings import Scenario
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import DEFAULT_LOAD
+from macstack.system.files import check_outputs
 
 
 def assignment(text: str) -> tuple[int, str]:

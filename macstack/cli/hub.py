@@ -8,18 +8,18 @@ from functools import partial
 
 from macstack.cli import applications, emulation, options
 from macstack.cli.playing import play
-from macstack.emulator import media
-from macstack.emulator.emulation import Emulation, RunPlan
+from macstack.core import frames as v2
+from macstack.core.frames import MAX_PAYLOAD
 from macstack.errors import InputError
-from macstack.registry import BUILT_IN
-from macstack.runtime import limits
-from macstack.runtime.node import new_client
-from macstack.runtime.own_node import OwnNode
+from macstack.net import limits
+from macstack.net.driver import new_client
+from macstack.net.own_node import OwnNode
+from macstack.protocols.registry import BUILT_IN
+from macstack.runner import media
+from macstack.runner.emulation import Emulation, RunPlan
 from macstack.scenario import unused
-from macstack.scenario.fields import MAX_FRAME, TRAFFIC_KEYS
+from macstack.scenario.settings import MAX_FRAME, TRAFFIC_KEYS
 from macstack.text import count
-from macstack.wire import v2
-from macstack.wire.frames import MAX_PAYLOAD
 
 log = logging.getLogger("macstack")
 

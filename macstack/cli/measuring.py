@@ -11,9 +11,8 @@ from macstack.errors import MacstackError
 from macstack.experiments.cells import Cell, Point, Result, summarize
 from macstack.experiments.sweep import run_sweep
 from macstack.scenario import unused
-from macstack.scenario.derived import slots_of
-from macstack.scenario.overtime import runs_until_delivered
-from macstack.scenario.settings import Scenario
+from macstack.scenario.derived import runs_until_delivered, slots_of
+from macstack.scenario.scenario import Scenario
 from macstack.text import count
 
 log = logging.getLogger("macstack")

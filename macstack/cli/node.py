@@ -8,11 +8,11 @@ from contextlib import AsyncExitStack
 
 from macstack.cli import applications, options
 from macstack.errors import MacstackError
-from macstack.links import is_socket
-from macstack.links.link import SerialOptions
-from macstack.runtime.node import NodeDriver, new_client
-from macstack.wire.codec import Frame
-from macstack.wire.frames import MAX_NODES
+from macstack.lockstep.codec import Frame
+from macstack.lockstep.frames import MAX_NODES
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.links import is_socket
+from macstack.net.links.link import SerialOptions
 
 log = logging.getLogger("macstack")
 
@@ -106,7 +106,7 @@ async def _announce(driver: NodeDriver) -> None:
 def _capture(driver: NodeDriver, path: str, stack: AsyncExitStack) -> None:
     from macstack.capture.listener import Listener
     from macstack.capture.recorder import Recorder
-    from macstack.files import check_outputs
+    from macstack.system.files import check_outputs
 
     check_outputs([path])
     recorder = Recorder()

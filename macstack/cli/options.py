@@ -8,11 +8,11 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-from macstack.channel.network import COLLISIONS
+from macstack.core.frames import MAX_NETWORK
 from macstack.errors import InputError
-from macstack.files import read_text
-from macstack.links.link import DEFAULT_BAUD
-from macstack.wire.v2 import MAX_NETWORK
+from macstack.net.limits import COLLISIONS
+from macstack.net.links.link import DEFAULT_BAUD
+from macstack.system.files import read_text
 
 T = TypeVar("T")
 SECRET_VARIABLE = "MACSTACK_SECRET"

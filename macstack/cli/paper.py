@@ -9,7 +9,7 @@ from macstack.experiments import paper
 from macstack.experiments.claims import claims
 from macstack.experiments.plots import plot
 from macstack.experiments.store import write_points
-from macstack.scenario.settings import Scenario
+from macstack.scenario.scenario import Scenario
 from macstack.text import printable
 
 VERDICTS = {True: "holds", False: "DOES NOT HOLD", None: "unclear"}

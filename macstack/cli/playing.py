@@ -10,18 +10,18 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 
-from macstack import control_socket
 from macstack.cli import options
 from macstack.cli.emulation import outputs
 from macstack.cli.progress import show_progress
 from macstack.cli.summary import summary
-from macstack.emulator import remote
-from macstack.emulator.control import Control
-from macstack.emulator.emulation import Emulation
-from macstack.emulator.report import Report
 from macstack.errors import InputError, MacstackError
-from macstack.files import write_whole
-from macstack.runtime import loops
+from macstack.net.event_loop import run_loop
+from macstack.runner import remote
+from macstack.runner.control import Control
+from macstack.runner.emulation import Emulation
+from macstack.runner.report import Report
+from macstack.system import control_socket
+from macstack.system.files import write_whole
 from macstack.text import count
 
 log = logging.getLogger("macstack")
@@ -43,7 +43,7 @@ def play(
     # A run can last for hours, so what is wrong with its settings is said at the start.
     for warning in emulation.plan.warnings:
         log.warning("warning: %s", warning)
-    return loops.run(_play_with_page(args, control, application), only_sockets=only_sockets)
+    return run_loop(_play_with_page(args, control, application), only_sockets=only_sockets)
 
 
 async def _play_with_page(

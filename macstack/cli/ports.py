@@ -3,8 +3,8 @@
 import argparse
 import logging
 
-from macstack.cli.table import table
-from macstack.links.port_list import list_ports
+from macstack.cli.tables import table
+from macstack.net.links.ports import list_ports
 from macstack.text import printable
 
 log = logging.getLogger("macstack")

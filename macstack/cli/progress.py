@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from macstack.emulator.emulation import Emulation
+from macstack.protocols.base import COLLISION
+from macstack.runner.emulation import Emulation
 from macstack.text import count
-from macstack.wire.feedback import COLLISION
 
 
 @contextmanager

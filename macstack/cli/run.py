@@ -4,12 +4,12 @@ import argparse
 
 from macstack.cli import emulation
 from macstack.cli.playing import play
-from macstack.emulator.launcher import whole_run
-from macstack.processes import stay_on_one_core
-from macstack.scenario.bus import is_shared
+from macstack.runner.launcher import whole_run
 from macstack.scenario.derived import has_uart, slot_time_of
-from macstack.scenario.fields import LINKS
-from macstack.scenario.settings import Scenario
+from macstack.scenario.links import is_shared
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import LINKS
+from macstack.system.processes import stay_on_one_core
 
 MAX_NODES_A_CORE = 256  # more take too long to start and to end on one
 NODE_TIME = 300e-6  # seconds of a core for a node that is called in every real-time slot

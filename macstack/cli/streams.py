@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from dataclasses import dataclass
 from typing import Any, TextIO
 
-from macstack.links.broken_pipe import reader_has_gone
+from macstack.system.files import reader_has_gone
 
 
 class OutputEnded(Exception):

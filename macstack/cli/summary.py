@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from macstack.cli.table import table
-from macstack.emulator.report import NodeReport, Packets, Report, Spread
+from macstack.cli.tables import table
+from macstack.runner.report import NodeReport, Packets, Report, Spread
 from macstack.text import count, duration, name_nodes, printable
 
 MAX_ROWS = 64

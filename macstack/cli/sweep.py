@@ -8,16 +8,15 @@ from pathlib import Path
 
 from macstack.cli import options
 from macstack.cli.measuring import add_workers, caption, describe_runs, measure_all, warn
-from macstack.cli.table import table
+from macstack.cli.tables import table
 from macstack.errors import InputError
 from macstack.experiments.cells import NO_FAULT, Cell, Point
 from macstack.experiments.store import write_points
 from macstack.experiments.sweep import MAX_CELLS, check_cells
 from macstack.scenario import unused
-from macstack.scenario.derived import load_of, slots_of
-from macstack.scenario.fields import DEFAULT_LOAD
-from macstack.scenario.settings import Scenario
-from macstack.scenario.theory import load_warnings, offered_load
+from macstack.scenario.derived import load_of, load_warnings, offered_load, slots_of
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import DEFAULT_LOAD
 from macstack.scenario.toml_file import ScenarioFile
 from macstack.text import printable
 

@@ -8,7 +8,7 @@ import argparse
 from macstack.capture.reader import Capture
 from macstack.capture.verify import Verdict, verify
 from macstack.cli.decode import add_input
-from macstack.cli.table import table
+from macstack.cli.tables import table
 from macstack.errors import InputError
 from macstack.text import count, printable
 

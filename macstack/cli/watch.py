@@ -11,13 +11,13 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from macstack.channel.channel import Channel
-from macstack.channel.watcher import Watcher
-from macstack.cli.status import node_table
-from macstack.emulator.control import Control
-from macstack.emulator.status import NodeStatus, RunStatus
+from macstack.cli.tables import node_table
+from macstack.protocols.base import COLLISION, Feedback
+from macstack.runner.control import Control
+from macstack.runner.status import NodeStatus, RunStatus
+from macstack.sim.channel import Channel
+from macstack.sim.watcher import Watcher
 from macstack.text import printable
-from macstack.wire.feedback import COLLISION, Feedback
 
 REDRAW = 0.25  # seconds
 _LEGEND = "recent slots: the sender, . idle, X collision, _ skipped"

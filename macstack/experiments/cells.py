@@ -6,13 +6,13 @@ from dataclasses import replace
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from macstack.channel.faults import split_faults
-from macstack.emulator import backlog
-from macstack.emulator.report import packet_fields
 from macstack.experiments.simulator import Outcome, simulate
-from macstack.registry import blaming_protocols
-from macstack.scenario.settings import Scenario
-from macstack.scenario.theory import SUSTAINED, offered_load
+from macstack.protocols.registry import blaming_protocols
+from macstack.runner import backlog
+from macstack.runner.report import packet_fields
+from macstack.scenario.derived import SUSTAINED, offered_load
+from macstack.scenario.scenario import Scenario
+from macstack.sim.faults import split_faults
 
 NO_FAULT = "none"
 

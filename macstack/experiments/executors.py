@@ -9,7 +9,7 @@ from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 
 from macstack.errors import InputError, MacstackError
-from macstack.processes import die_with
+from macstack.system.processes import die_with
 
 _MAX_JOBS_ON_WINDOWS = 61  # the most that its process pool takes
 

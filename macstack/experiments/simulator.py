@@ -9,23 +9,21 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
-from macstack.channel.account import Account
-from macstack.channel.fault_schedule import NO_FAULTS, FaultSchedule
-from macstack.channel.in_process import start_in_process
-from macstack.channel.link_channel import LinkChannel
-from macstack.channel.oracles import Oracle
-from macstack.channel.receiver import Receiver, referee_for
-from macstack.channel.traffic import NO_ARRIVAL
-from macstack.channel.watcher import Watcher
-from macstack.mac.protocols.base import Protocol, Schedule
-from macstack.mac.protocols.group import CimaGroup
-from macstack.mac.protocols.radio import form_for_medium
-from macstack.registry import BUILT_IN, find_protocol
-from macstack.scenario.derived import arrivals_of, faults_of, network_of, slots_of
-from macstack.scenario.fields import recorded_of
-from macstack.scenario.overtime import Overtime
-from macstack.scenario.settings import Scenario
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS
+from macstack.lockstep.in_process import start_in_process
+from macstack.lockstep.link_channel import LinkChannel
+from macstack.lockstep.receiver import Receiver, referee_for
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Protocol, Schedule
+from macstack.protocols.group import CimaGroup
+from macstack.protocols.oracles import Oracle
+from macstack.protocols.recovery import form_for_medium
+from macstack.protocols.registry import BUILT_IN, find_protocol
+from macstack.scenario.derived import Overtime, arrivals_of, faults_of, network_of, slots_of
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import recorded_of
+from macstack.sim.account import Account
+from macstack.sim.fault_schedule import NO_FAULTS, FaultSchedule
+from macstack.sim.traffic import NO_ARRIVAL
+from macstack.sim.watcher import Watcher
 
 SAMPLES = 32  # of the backlog, evenly spread over the slots in which packets arrive
 _FAULTS_WITHOUT_FRAMES = {"mishear", "erase", "loss", "jam", "reboot"}

@@ -10,15 +10,14 @@ from pathlib import Path
 
 import msgspec
 
-from macstack.emulator.backlog import too_many_queued
 from macstack.errors import InputError
 from macstack.experiments.cells import Cell, Point, Result
-from macstack.files import check_outputs, read_text, write_whole
-from macstack.mac.protocols.base import Schedule
-from macstack.registry import BUILT_IN
-from macstack.scenario.derived import network_of, slots_of
-from macstack.scenario.overtime import runs_until_delivered
-from macstack.scenario.settings import Scenario
+from macstack.protocols.base import Schedule
+from macstack.protocols.registry import BUILT_IN
+from macstack.runner.backlog import too_many_queued
+from macstack.scenario.derived import network_of, runs_until_delivered, slots_of
+from macstack.scenario.scenario import Scenario
+from macstack.system.files import check_outputs, read_text, write_whole
 from macstack.text import count, reason
 
 _HEADER = (*Cell._fields, *Result._fields)

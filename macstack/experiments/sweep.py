@@ -9,7 +9,7 @@ from queue import Empty, SimpleQueue
 from macstack.experiments.cells import Cell, Result, measure
 from macstack.experiments.executors import open_executor
 from macstack.experiments.store import Store
-from macstack.scenario.settings import Scenario
+from macstack.scenario.scenario import Scenario
 
 MAX_CELLS = 100_000
 _INTERRUPT_CHECK = 0.2  # seconds

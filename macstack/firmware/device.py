@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import Self
 
-from macstack import processes
 from macstack.errors import InputError, MacstackError
 from macstack.firmware.lines import join_barrier
 from macstack.firmware.toolchain import Image, build_simulator
-from macstack.firmware.tools import find_tool
-from macstack.links.pty import Pty, require_ptys
+from macstack.system import processes
+from macstack.system.programs import find_tool
+from macstack.system.pty import Pty, require_ptys
 from macstack.text import reason
 
 # QEMU takes commands in JSON (its QMP protocol) on standard input, and answers on standard output.

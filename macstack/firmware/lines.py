@@ -6,11 +6,11 @@ import subprocess
 from contextlib import ExitStack, closing
 from typing import Self
 
-from macstack import processes
 from macstack.errors import InputError
 from macstack.firmware import barrier
-from macstack.links.link import DEFAULT_BAUD
-from macstack.links.pty import Pty
+from macstack.net.links.link import DEFAULT_BAUD
+from macstack.system import processes
+from macstack.system.pty import Pty
 
 _join_sockets: dict[str, socket.socket] = {}  # by port, for each line that is open
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from macstack.errors import InputError, MacstackError
 from macstack.firmware import uno
 from macstack.firmware.arduino import TEST_SKETCH
-from macstack.firmware.tools import find_tool, run_tool
-from macstack.links.pty import require_ptys
+from macstack.system.programs import find_tool, run_tool
+from macstack.system.pty import require_ptys
 from macstack.text import reason, unknown
 
 SOURCES = Path(__file__).parents[2] / "firmware_sim"  # the package beside this one

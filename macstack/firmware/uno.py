@@ -6,8 +6,7 @@ from pathlib import Path
 
 from macstack.errors import InputError, MacstackError
 from macstack.firmware.arduino import write_library
-from macstack.firmware.tools import find_tool, run_tool
-from macstack.install_hints import missing
+from macstack.system.programs import find_tool, missing, run_tool
 
 SIMULATOR = "ports/arduino/simulator.c"
 MAX_NODES, MAX_PAYLOAD = 16, 64  # of the test sketch

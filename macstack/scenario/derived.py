@@ -6,15 +6,14 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
-from macstack.channel.faults import Fault, parse_fault
-from macstack.channel.network import Network
-from macstack.links.link import airtime
-from macstack.scenario import bus, hub_link, offers, radio, traffic
-from macstack.scenario.fields import DEFAULT_LOAD, Settings, recorded_of
-from macstack.scenario.times import seconds
-from macstack.wire import v2
-from macstack.wire.codec import wire_size
-from macstack.wire.frames import Mode
+from macstack.core import frames as v2
+from macstack.lockstep.codec import wire_size
+from macstack.net.links.link import airtime
+from macstack.scenario import links, traffic
+from macstack.scenario.links import has_hub
+from macstack.scenario.settings import DEFAULT_LOAD, Settings, recorded_of, seconds
+from macstack.sim.faults import Fault, parse_fault
+from macstack.sim.network import Mode, Network
 
 # A run whose length is not given takes a few seconds.
 _REAL_TIME_SECONDS = 5
@@ -50,7 +49,7 @@ def arrivals_of(settings: Settings) -> Iterator[tuple[int, int]]:
     else:
         arrivals = iter(recorded)
     if settings.offers:
-        return heapq.merge(arrivals, offers.arrivals_of(settings), key=itemgetter(0))
+        return heapq.merge(arrivals, traffic.offered_arrivals(settings), key=itemgetter(0))
     return arrivals
 
 
@@ -81,7 +80,7 @@ def slots_of(settings: Settings) -> int:
         return recorded.end + len(recorded) + settings.nodes
     if slot_time := slot_time_of(settings):
         return max(_LEAST_REAL_TIME_SLOTS, round(_REAL_TIME_SECONDS / slot_time))
-    if hub_link.has_hub(settings):
+    if links.has_hub(settings):
         return _slots_under_hub(settings)
     has_emulated_board = bool(set(settings.firmware.values()) - {"host"})
     if has_uart(settings) or settings.attach or has_emulated_board:
@@ -92,14 +91,14 @@ def slots_of(settings: Settings) -> int:
 def _slots_under_hub(settings: Settings) -> int:
     size = wire_size(v2.Beacon) + wire_size(v2.Data, settings.payload) + wire_size(v2.Ack)
     waits = 2 * (seconds(settings, "latency") or 0) + (seconds(settings, "answer_time") or 0)
-    on_medium = airtime(size, settings.air_rate if radio.is_radio(settings) else settings.baud)
+    on_medium = airtime(size, settings.air_rate if links.is_radio(settings) else settings.baud)
     slot_time = max(on_medium + waits + _LEAST_WAIT, seconds(settings, "slot_time") or 0)
     return max(_LEAST_REAL_TIME_SLOTS, int(round(_REAL_TIME_SECONDS / slot_time, -1)))
 
 
 def has_serial_link(settings: Settings) -> bool:
     """Whether the Python nodes are on serial lines. Devices always are."""
-    return settings.link == "serial" or bus.is_shared(settings)
+    return settings.link == "serial" or links.is_shared(settings)
 
 
 def has_uart(settings: Settings) -> bool:
@@ -109,19 +108,19 @@ def has_uart(settings: Settings) -> bool:
 
 def slot_time_of(settings: Settings) -> float | None:
     """The length of a slot in seconds, or None where a slot lasts as long as it takes."""
-    if hub_link.has_hub(settings):
+    if links.has_hub(settings):
         return None
-    if bus.is_bus(settings):
-        return bus.slot_time(settings, lock_step_network(settings))
+    if links.is_bus(settings):
+        return links.bus_slot_time(settings, lock_step_network(settings))
     return seconds(settings, "slot_time")
 
 
 def network_of(settings: Settings) -> Network:
     network = lock_step_network(settings)
-    if bus.is_bus(settings):
-        return bus.adapt(settings, network)
-    if hub_link.has_hub(settings):
-        return hub_link.adapt(settings, network)
+    if links.is_bus(settings):
+        return links.bus_network(settings, network)
+    if links.has_hub(settings):
+        return links.hub_network(settings, network)
     if slot_time_of(settings):
         return replace(network, mode=Mode.REAL_TIME)
     return network
@@ -140,5 +139,81 @@ def lock_step_network(settings: Settings) -> Network:
         guard=round(1e6 * guard_seconds),
         first_slot=settings.first_slot,
         first_seq=settings.first_seq,
-        collisions=radio.collisions_of(settings),
+        collisions=links.collisions_of(settings),
     )
+
+
+# The run gives up after this many slots without a delivery, and some more for each node.
+PATIENCE = 10_000
+PATIENCE_IN_REAL_TIME = 200
+PATIENCE_PER_NODE = 10
+
+
+def runs_until_delivered(settings: Settings) -> bool:
+    return settings.arrivals is not None and settings.slots is None
+
+
+class Overtime:
+    """Asked at the planned end of a run, and again after each extension."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._applies = runs_until_delivered(settings)
+        is_real_time = slot_time_of(settings) or has_hub(settings)
+        patience = PATIENCE_IN_REAL_TIME if is_real_time else PATIENCE
+        self._patience = patience + PATIENCE_PER_NODE * settings.nodes
+        self._queued = 0
+        self._deadline = 0
+
+    def more_slots(self, slot: int, queued: int) -> int:
+        """How many slots to run before asking again; 0 ends the run.
+
+        Each packet takes at least a slot, so the run does not go past its last delivery.
+        """
+        if not self._applies:
+            return 0
+        if queued != self._queued:
+            self._queued = queued
+            self._deadline = slot + self._patience
+        slots_to_deadline = max(0, self._deadline - slot)
+        return min(queued, slots_to_deadline)
+
+
+PROVEN_PROTOCOLS = ("cima", "cima-paper")  # On a clean channel, both are Algorithm 1.
+SUSTAINED = 200  # Recorded arrivals that span fewer slots are a batch, which has no load.
+
+
+def delay_bound(
+    settings: Settings, load: float, *, other_traffic: bool, overflowed: bool = False
+) -> float | None:
+    """Theorem 2's bound on the mean delay, which the scenario has on a clean channel.
+
+    The proof needs Algorithm 1, queues without a limit, and independent arrivals of at most one
+    a node and slot. `other_traffic` says that packets came from outside the scenario, such as an
+    application, and `overflowed` that a full queue dropped some.
+    """
+    if settings.protocol not in PROVEN_PROTOCOLS or overflowed or load >= 1:
+        return None
+    is_independent = settings.arrivals is None and settings.burst in (None, 1)
+    if other_traffic or settings.offers or not is_independent:
+        return None
+    return round(2 * settings.nodes / (1 - load), 6)
+
+
+def offered_load(settings: Settings, slots: int) -> float:
+    """Packets a slot for as long as they arrive, in a run of this length."""
+    recorded = recorded_of(settings)
+    if recorded is None:
+        return round(sum(rates_of(settings)), 9)
+    span = min(slots, recorded.end) - recorded.start
+    if span < SUSTAINED:
+        return 0.0
+    return recorded.count_before(slots) / span
+
+
+def load_warnings(load: float) -> list[str]:
+    if load < 1:
+        return []
+    return [
+        f"the load is {load:.3g}, and the channel carries at most 1 packet a slot: queues and"
+        " delays grow for as long as packets arrive, also at nodes with little traffic"
+    ]

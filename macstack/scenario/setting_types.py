@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from macstack.channel.faults import split_faults
+from macstack.sim.faults import split_faults
 
 
 def convert(key: str, value: Any) -> Any:

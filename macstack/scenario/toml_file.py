@@ -10,9 +10,9 @@ import msgspec
 import tomli_w
 
 from macstack.errors import InputError
-from macstack.files import StrPath, read_text
-from macstack.runtime.limits import TIMES
-from macstack.scenario.fields import TRAFFIC_KEYS, SettingError, Settings
+from macstack.net.limits import TIMES
+from macstack.scenario.settings import TRAFFIC_KEYS, SettingError, Settings
+from macstack.system.files import StrPath, read_text
 from macstack.text import unknown
 
 MAX_BYTES = 1 << 20

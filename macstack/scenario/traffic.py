@@ -1,12 +1,16 @@
-"""Generated arrivals, as (slot, node) in the order of their slots."""
+"""Generated arrivals and a user's offers, as (slot, node) in the order of their slots."""
 
 import math
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 from random import Random
+from typing import NamedTuple
 
-from macstack.chance import hits, stream
-from macstack.channel.network import NEVER
+from macstack.errors import InputError
+from macstack.protocols.chance import hits, stream
+from macstack.scenario.settings import Settings
+from macstack.sim.faults import read_pairs, whole
+from macstack.sim.network import NEVER
 
 _BATCH = 16  # About this many packets a node are drawn at a time.
 
@@ -63,3 +67,38 @@ def _on_off(random: Random, rate: float, burst: float) -> Iterator[int]:
             return
         end = next(hits(random, chance_to_stop, start)) + 1
         yield from range(start, end)
+
+
+MAX_OFFERS = 10_000
+MAX_PACKETS = 1_000_000  # in all of them
+
+_LEAST = {"node": 1, "slot": 0, "packets": 1}
+
+
+class Batch(NamedTuple):
+    node: int
+    slot: int  # the first in which they can be sent
+    packets: int
+
+    def __str__(self) -> str:
+        return f"node={self.node},slot={self.slot},packets={self.packets}"
+
+
+def batches_of(settings: Settings) -> list[Batch]:
+    return [_parse_offer(text) for text in settings.offers]
+
+
+def offered_arrivals(settings: Settings) -> Iterator[tuple[int, int]]:
+    """A packet can be sent from the slot after its arrival, which may therefore be slot -1."""
+    for batch in sorted(batches_of(settings), key=lambda batch: batch.slot):
+        yield from repeat((batch.slot - 1, batch.node), batch.packets)
+
+
+def _parse_offer(text: str) -> Batch:
+    try:
+        given = {"packets": "1"} | read_pairs(text.lower(), tuple(_LEAST))
+        if "node" not in given or "slot" not in given:
+            raise ValueError("say where and when, as in node=2,slot=100,packets=5")
+        return Batch(**{key: whole(key, given[key], least) for key, least in _LEAST.items()})
+    except ValueError as error:
+        raise InputError(f"offer {text[:80]!r}: {error}") from None

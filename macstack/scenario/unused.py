@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from macstack.channel.faults import parse_fault
-from macstack.scenario import bus, hub_link, offers, radio
-from macstack.scenario.derived import has_serial_link, slots_of
-from macstack.scenario.fields import recorded_of
-from macstack.scenario.overtime import runs_until_delivered
-from macstack.scenario.settings import Scenario
+from macstack.scenario import links, traffic
+from macstack.scenario.derived import has_serial_link, runs_until_delivered, slots_of
+from macstack.scenario.scenario import Scenario
+from macstack.scenario.settings import recorded_of
+from macstack.sim.faults import parse_fault
 from macstack.text import count
 
 _LINK_SETTINGS = (
@@ -22,8 +21,8 @@ _LINK_SETTINGS = (
     "noise",
     "guard",
     "echo",
-    *hub_link.OWN_SETTINGS,
-    *radio.OWN_SETTINGS,
+    *links.HUB_SETTINGS,
+    *links.RADIO_SETTINGS,
 )
 _REBOOTING_FAULTS = ("reboot", "join", "leave")
 
@@ -38,9 +37,9 @@ def in_run(scenario: Scenario, slots: int | None) -> list[str]:
 
 def in_channel(scenario: Scenario, *, has_serial_port: bool) -> list[str]:
     warnings = _if_set(scenario, ["latency", "noise", "echo"], "only `run` simulates a line")
-    if not bus.is_bus(scenario):
+    if not links.is_bus(scenario):
         warnings += _if_set(scenario, ["link"], "a channel's links come from --listen or --bus")
-    warnings += bus.unused_guard(scenario) + _unused_hub_settings(scenario)
+    warnings += links.unused_guard(scenario) + _unused_hub_settings(scenario)
     warnings += _unused_radio_settings(scenario)
     if not has_serial_port:
         warnings += _if_set(scenario, ["baud"], "no link is serial")
@@ -83,22 +82,22 @@ def _if_set(scenario: Scenario, keys: Iterable[str], why: str) -> list[str]:
 
 
 def _unused_hub_settings(scenario: Scenario) -> list[str]:
-    if hub_link.has_hub(scenario):
+    if links.has_hub(scenario):
         return _if_set(scenario, ["first_seq"], "on wire version 2, seq always starts at 0")
-    return _if_set(scenario, hub_link.OWN_SETTINGS, "it is for a hub, as with --link rs485")
+    return _if_set(scenario, links.HUB_SETTINGS, "it is for a hub, as with --link rs485")
 
 
 def _unused_radio_settings(scenario: Scenario) -> list[str]:
-    if radio.is_radio(scenario):
+    if links.is_radio(scenario):
         why = "emulated radios have --air-rate and --pair-loss"
         return _if_set(scenario, ["baud", "noise", "echo"], why)
-    return _if_set(scenario, radio.OWN_SETTINGS, "it is for --link radio")
+    return _if_set(scenario, links.RADIO_SETTINGS, "it is for --link radio")
 
 
 def _on_launched_links(scenario: Scenario) -> list[str]:
     """The warnings for the links that the launcher makes."""
     warnings = (
-        bus.unused_echo(scenario) + bus.unused_guard(scenario) + _unused_hub_settings(scenario)
+        links.unused_echo(scenario) + links.unused_guard(scenario) + _unused_hub_settings(scenario)
     )
     warnings += _unused_radio_settings(scenario)
     if scenario.firmware or scenario.attach:
@@ -131,7 +130,7 @@ def _past_the_end(scenario: Scenario, faults: Sequence[str], slots: int) -> list
     for text in dict.fromkeys(faults):
         if parse_fault(text).slot >= slots:
             warnings.append(f"fault {text!r} is past the last slot: {end}")
-    for batch in offers.batches_of(scenario):
+    for batch in traffic.batches_of(scenario):
         if batch.slot > slots:  # Its packets arrive in the slot before.
             warnings.append(f"offer '{batch}' is past the last slot: {end}")
     if recorded := recorded_of(scenario):

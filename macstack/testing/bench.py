@@ -6,11 +6,11 @@ from collections.abc import Callable, Coroutine
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
-from macstack.apps.endpoint import Packet
-from macstack.emulator.report import Report
 from macstack.errors import MacstackError
-from macstack.files import StrPath
-from macstack.scenario.settings import Scenario
+from macstack.net.endpoint import Packet
+from macstack.runner.report import Report
+from macstack.scenario.scenario import Scenario
+from macstack.system.files import StrPath
 from macstack.testing.stepped import SteppedNetwork, TraceRow
 
 P = ParamSpec("P")

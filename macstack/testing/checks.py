@@ -4,13 +4,14 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from macstack.mac.protocols.group import TURN_LIMIT
-from macstack.scenario.settings import Scenario
+from macstack.core.frames import FLAG_TEST, SLOT_MASK
+from macstack.lockstep.frames import Data
+from macstack.lockstep.history import HISTORY
+from macstack.protocols.group import TURN_LIMIT
+from macstack.scenario.scenario import Scenario
+from macstack.sim.agent_frames import MIN_TEST_PAYLOAD, payload_of
 from macstack.testing import rules
 from macstack.testing.stepped import SteppedNetwork
-from macstack.wire.feedback import HISTORY
-from macstack.wire.frames import FLAG_TEST, SLOT_MASK, Data
-from macstack.wire.pattern import MIN_TEST_PAYLOAD, payload_of
 
 LONG_PAYLOAD = 300  # longer than a COBS block
 SERIAL_OF_REPEATS = 10_000  # after those of all other test packets

@@ -8,16 +8,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from macstack.channel.watcher import Mark, Watcher
+from macstack.core.frames import FLAG_LAST, is_test
 from macstack.errors import InputError, MacstackError
-from macstack.scenario.settings import Scenario
+from macstack.lockstep.codec import Frame
+from macstack.lockstep.frames import Data, Hello
+from macstack.scenario.scenario import Scenario
+from macstack.sim.agent_frames import Status
+from macstack.sim.watcher import Mark, Watcher
 from macstack.testing import rules
 from macstack.testing.checks import Check, checks
 from macstack.testing.rules import Mismatch, Rule
 from macstack.testing.stepped import SteppedNetwork
 from macstack.text import count, duration
-from macstack.wire.codec import Frame
-from macstack.wire.frames import FLAG_LAST, Data, Hello, Status, is_test
 
 REAL_TIME_SLOTS = 40
 LATE_SHARE = 0.1  # of the answers; the host's own scheduling can make a few late

@@ -6,11 +6,11 @@ import threading
 from contextlib import suppress
 from typing import Self
 
-from macstack.channel.client import Client
 from macstack.errors import MacstackError
-from macstack.links.stream import READ_SIZE
-from macstack.runtime.node import new_client
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep.client import Client
+from macstack.lockstep.codec import Decoder, encode
+from macstack.net.driver import new_client
+from macstack.net.links.stream import READ_SIZE
 
 _CLOSE_CHECK = 0.05  # seconds
 

@@ -6,25 +6,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from macstack.apps.endpoint import Packet, packet_of
-from macstack.channel.in_process import InProcessNode
-from macstack.channel.link_channel import LinkChannel
-from macstack.channel.watcher import Watcher
-from macstack.emulator.control import Control
-from macstack.emulator.emulation import COLLECT, Emulation
-from macstack.emulator.launcher import plan_launch
-from macstack.emulator.link_server import LinkServer
-from macstack.emulator.report import Report
+from macstack.core.counters import wrap
+from macstack.core.frames import BROADCAST, MAX_PAYLOAD
+from macstack.core.outbox import Outgoing
 from macstack.errors import InputError, MacstackError
-from macstack.files import StrPath, check_outputs
-from macstack.mac.outbox import Outgoing
-from macstack.runtime.realtime import RealTime
+from macstack.lockstep.codec import Incoming
+from macstack.lockstep.frames import Data, Hello
+from macstack.lockstep.in_process import InProcessNode
+from macstack.lockstep.link_channel import LinkChannel
+from macstack.lockstep.link_server import LinkServer
+from macstack.lockstep.realtime import RealTime
+from macstack.net.endpoint import Packet, packet_of
+from macstack.protocols.base import Feedback
+from macstack.runner.control import Control
+from macstack.runner.emulation import COLLECT, Emulation
+from macstack.runner.launcher import plan_launch
+from macstack.runner.report import Report
 from macstack.scenario import unused
-from macstack.scenario.settings import Scenario
-from macstack.wire.codec import Incoming
-from macstack.wire.counters import wrap
-from macstack.wire.feedback import Feedback
-from macstack.wire.frames import BROADCAST, MAX_PAYLOAD, Data, Hello, Reset, Status
+from macstack.scenario.scenario import Scenario
+from macstack.sim.agent_frames import Reset, Status
+from macstack.sim.watcher import Watcher
+from macstack.system.files import StrPath, check_outputs
 
 TraceRow = tuple[int, str, int | None]  # slot, feedback and sender, as in a trace file
 

@@ -4,12 +4,13 @@ from collections import deque
 
 import msgspec
 
-from macstack.channel.channel import Channel
-from macstack.channel.watcher import Mark, Watcher
-from macstack.runtime.throttle import Throttle
-from macstack.wire.codec import Frame
-from macstack.wire.feedback import COLLISION, Feedback
-from macstack.wire.frames import Data, is_test
+from macstack.core.frames import is_test
+from macstack.lockstep.clock import Throttle
+from macstack.lockstep.codec import Frame
+from macstack.lockstep.frames import Data
+from macstack.protocols.base import COLLISION, Feedback
+from macstack.sim.channel import Channel
+from macstack.sim.watcher import Mark, Watcher
 
 SAMPLES = 200  # in a chart
 STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next

@@ -15,10 +15,10 @@ from pathlib import Path
 import msgspec
 from aiohttp import web
 
-from macstack.emulator import remote, requests
-from macstack.emulator.control import Control
-from macstack.emulator.status import RunStatus
 from macstack.errors import InputError
+from macstack.runner import remote, requests
+from macstack.runner.control import Control
+from macstack.runner.status import RunStatus
 from macstack.web.charts import STRIDES, Charts, Sample
 from macstack.web.guard import guard
 from macstack.web.timeline import SlotView, Timeline, Turn

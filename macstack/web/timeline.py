@@ -11,17 +11,17 @@ import msgspec
 
 from macstack.capture.describe import frame_as_line
 from macstack.capture.owners import Owners, Turns, bounds_of, owners_in
-from macstack.channel.channel import Channel
-from macstack.channel.fault_schedule import SlotFaults
-from macstack.channel.link_channel import LinkChannel
-from macstack.channel.watcher import UNSUCCESSFUL, Mark, Watcher
-from macstack.mac.protocols.cima import Cima
-from macstack.mac.protocols.group import CimaGroup
-from macstack.registry import find_protocol
-from macstack.wire import v2
-from macstack.wire.codec import Frame
-from macstack.wire.counters import wrap
-from macstack.wire.feedback import LAST, Feedback
+from macstack.core import frames as v2
+from macstack.core.counters import wrap
+from macstack.lockstep.codec import Frame
+from macstack.lockstep.link_channel import LinkChannel
+from macstack.protocols.base import LAST, Feedback
+from macstack.protocols.cima import Cima
+from macstack.protocols.group import CimaGroup
+from macstack.protocols.registry import find_protocol
+from macstack.sim.channel import Channel
+from macstack.sim.fault_schedule import SlotFaults
+from macstack.sim.watcher import UNSUCCESSFUL, Mark, Watcher
 
 SLOTS = 40
 MAX_FRAMES = 12  # that are shown of one slot

@@ -11,8 +11,8 @@ import pytest
 
 import macstack
 from firmware_sim import Bus, Device, Uart, build
-from macstack.apps.tun import node_of
-from macstack.channel.relays import BACKLOG
+from macstack.lockstep.relays import BACKLOG
+from macstack.net.tun import node_of
 from tests.support import ROOT, tshark, wait_for
 
 

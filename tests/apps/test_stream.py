@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macstack import MacstackError
-from macstack.apps.pipe.stream import SILENT_AFTER, WINDOW, Stream
-from macstack.wire import segments
+from macstack.net.pipe import segments
+from macstack.net.pipe.stream import SILENT_AFTER, WINDOW, Stream
 
 PAYLOAD = 12
 

@@ -4,7 +4,7 @@ import select
 import socket
 
 from macstack.firmware.barrier import Barrier, join
-from macstack.links.link import DEFAULT_BAUD, airtime
+from macstack.net.links.link import DEFAULT_BAUD, airtime
 
 STEP = 250e-6
 SHORT_FRAME = airtime(15, DEFAULT_BAUD)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from macstack.core import frames as v2
 from macstack.firmware.arduino import write_library
 from macstack.firmware.toolchain import SOURCES
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
-from macstack.wire.feedback import LAST
+from macstack.lockstep.codec import Decoder, encode
+from macstack.protocols.base import LAST
 from tests.firmware.scripted import SANITIZERS
 
 pytestmark = pytest.mark.needs("c++")

@@ -3,13 +3,14 @@
 import asyncio
 from unittest import mock
 
-from macstack import Scenario, links
-from macstack.emulator import media
-from macstack.emulator.emulation import Emulation, RunPlan
-from macstack.links.link import SerialOptions
-from macstack.links.stream import SerialLink
-from macstack.runtime.node import NodeDriver, new_client
-from macstack.runtime.own_node import OwnNode
+from macstack import Scenario
+from macstack.net import links
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.links.link import SerialOptions
+from macstack.net.links.stream import SerialLink
+from macstack.net.own_node import OwnNode
+from macstack.runner import media
+from macstack.runner.emulation import Emulation, RunPlan
 from tests.simulated_time import Line, Loop, Timer, Transport
 
 PASSIVE = 99  # the port of the listener

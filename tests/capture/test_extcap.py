@@ -11,11 +11,11 @@ import tty
 
 import pytest
 
-from macstack import control_socket
 from macstack.capture.pcapng import PREAMBLE
 from macstack.capture.reader import Capture
-from macstack.wire import frames as wire
-from macstack.wire.codec import encode, pack
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import encode, pack
+from macstack.system import control_socket
 from tests.support import wait_for
 
 EXTCAP = [sys.executable, "-m", "macstack.capture.extcap"]

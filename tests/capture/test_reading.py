@@ -21,9 +21,9 @@ from macstack.capture.describe import as_line
 from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.capture.verify import verify
-from macstack.mac.protocols.cima import Cima
-from macstack.wire import frames as wire
-from macstack.wire.codec import encode
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import encode
+from macstack.protocols.cima import Cima
 from tests.support import ROOT, read_trace, wait_for
 
 STORED = (ROOT / "tests/formats/capture-1.pcapng").read_bytes()

@@ -14,8 +14,8 @@ from macstack.capture import pcapng
 from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.capture.verify import verify
-from macstack.channel.watcher import Mark
 from macstack.cli import main
+from macstack.sim.watcher import Mark
 from tests.support import Commands, tshark
 
 needs_tools = pytest.mark.needs("editcap", "mergecap", "reordercap", "tshark")

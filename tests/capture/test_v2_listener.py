@@ -9,9 +9,11 @@ from macstack.capture.describe import as_line, as_object
 from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.capture.verify import verify
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import pack
+from macstack.core import frames as v2
+from macstack.core.frames import Damaged
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import pack
+from macstack.sim.agent_frames import Query
 from tests.capture.test_extcap import capture
 from tests.capture.v2_frames import announce, beacon, data, listen
 from tests.support import wait_for
@@ -97,7 +99,7 @@ def test_a_new_hub_starts_a_new_run(restart):
 
 def test_an_end_closes_a_slot_and_opens_none():
     frames = [announce(0), beacon(0), data(0, src=1), v2.End(1, 1, winner=1, receipt=1)]
-    [verdict] = verify(listen([*frames, v1.Query(1), frames[-1], beacon(1, "1"), beacon(2)]))
+    [verdict] = verify(listen([*frames, Query(1), frames[-1], beacon(1, "1"), beacon(2)]))
     assert (verdict.checked, verdict.receipts.confirmed, verdict.gaps()) == (2, {1: 1}, [])
 
 
@@ -139,7 +141,7 @@ FRAMES = st.one_of(
     st.builds(beacon, SLOTS, st.text("01e3", min_size=1, max_size=8), SMALL, SMALL, NETWORKS),
     st.builds(data, SLOTS, SMALL, SMALL, SMALL, NETWORKS),
     st.builds(lambda slot: v2.End(slot, 0), SMALL),
-    st.builds(v1.Damaged, st.binary(max_size=12), st.just("bad CRC"), st.just(1)),
+    st.builds(Damaged, st.binary(max_size=12), st.just("bad CRC"), st.just(1)),
 )
 
 

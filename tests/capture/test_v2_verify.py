@@ -10,8 +10,8 @@ from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.capture.verify import verify
 from macstack.cli import main
-from macstack.wire import v2
-from macstack.wire.codec import encode
+from macstack.core import frames as v2
+from macstack.lockstep.codec import encode
 from tests.capture.hub_line import HubLine
 from tests.capture.v2_frames import announce, beacon, data, listen
 

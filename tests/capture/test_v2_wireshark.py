@@ -12,9 +12,9 @@ from macstack.capture.describe import as_object
 from macstack.capture.reader import Capture
 from macstack.capture.records import HEADER, Kind
 from macstack.capture.wireshark import DISSECTOR
-from macstack.wire import v2
-from macstack.wire.codec import pack
-from macstack.wire.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT
+from macstack.lockstep.codec import pack
 from tests.capture.test_wireshark import fields
 from tests.support import ROOT, tshark
 

@@ -13,8 +13,8 @@ from macstack.capture import pcapng
 from macstack.capture.reader import Capture
 from macstack.capture.records import HEADER, Kind
 from macstack.capture.wireshark import DISSECTOR
-from macstack.wire import frames as wire
-from macstack.wire.codec import LAYOUTS, Decoder, pack
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import LAYOUTS, Decoder, pack
 from tests.support import VECTORS, is_gone, read_trace, tshark, wait_for
 
 pytestmark = pytest.mark.needs("tshark")

@@ -2,8 +2,8 @@
 
 from macstack.capture.listener import Listener
 from macstack.capture.records import Record, RecordWriter
-from macstack.wire import v2
-from macstack.wire.frames import protocol_code
+from macstack.core import frames as v2
+from macstack.core.frames import protocol_code
 
 
 def announce(slot, nodes=4, protocol="cima", network=0):

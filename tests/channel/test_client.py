@@ -5,11 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macstack import MacstackError
-from macstack.mac.outbox import Outbox, Outgoing
-from macstack.runtime.node import new_client
-from macstack.wire import frames as wire
-from macstack.wire.codec import pack, unpack
-from macstack.wire.proof import prove
+from macstack.core.frames import FLAG_TEST
+from macstack.core.outbox import Outgoing
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import pack, unpack
+from macstack.lockstep.greeting import prove
+from macstack.lockstep.node import Outbox
+from macstack.net.driver import new_client
+from macstack.sim.agent_frames import Offer, Query, Reset
 from tests.strategies import frames, frames_of
 
 
@@ -37,7 +40,7 @@ def test_any_frames_give_sound_answers_or_a_plain_refusal(events):
 def test_a_repeated_beacon_gets_the_same_answer():
     node = new_client(1)
     node.receive(welcome(b"backoff"))
-    node.receive(wire.Offer(1, 2, 16, 0, 5))
+    node.receive(Offer(1, 2, 16, 0, 5))
     for slot in range(20):
         assert node.receive(beacon(slot)) == node.receive(beacon(slot))
 
@@ -45,7 +48,7 @@ def test_a_repeated_beacon_gets_the_same_answer():
 def test_a_success_that_is_not_acknowledged_keeps_the_packet():
     node = new_client(1)
     node.receive(welcome(b"round-robin"))
-    node.receive(wire.Offer(1, 2, 16, 0, 5))
+    node.receive(Offer(1, 2, 16, 0, 5))
     first = node.receive(beacon(0))
     again = node.receive(beacon(1, history=b"\1"))
     assert (again.seq, again.payload) == (first.seq, first.payload)
@@ -57,7 +60,7 @@ def test_a_test_packet_that_slips_past_the_filter_is_counted_as_a_duplicate():
     node = new_client(1)
     node.receive(welcome())
     for number, seq in enumerate((5, 5, 6)):
-        node.receive(wire.Relay(number, 4, 1, 9, seq, wire.FLAG_TEST, bytes(16)))
+        node.receive(wire.Relay(number, 4, 1, 9, seq, FLAG_TEST, bytes(16)))
     assert (node.status().received, node.status().duplicates) == (2, 1)
 
 
@@ -75,7 +78,7 @@ def test_with_a_secret_nothing_counts_before_a_fresh_proof():
     node.receive(recorded)
     node.send(Outgoing(2, b"private"))
     node.start_link(needs_proof=True)
-    orders = (wire.Query(1), wire.Reset(1, hello.boot ^ 1, 0), wire.Bye(0), beacon(0))
+    orders = (Query(1), Reset(1, hello.boot ^ 1, 0), wire.Bye(0), beacon(0))
     assert not any(map(node.receive, orders)) and node.node.outbox.packets and not node.finished
     node.receive(invite)
     with pytest.raises(MacstackError, match="secret"):

@@ -5,13 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macstack import InputError, Scenario
-from macstack.channel.fault_schedule import FaultSchedule
-from macstack.channel.faults import parse_fault
+from macstack.core.frames import SLOT_MASK
+from macstack.core.outbox import Outgoing
 from macstack.experiments.cells import Cell, measure
-from macstack.mac.outbox import Outgoing
+from macstack.lockstep.frames import Data, Pass
+from macstack.lockstep.history import HISTORY
 from macstack.scenario.traffic import generate, paper_split
-from macstack.wire.feedback import HISTORY
-from macstack.wire.frames import SLOT_MASK, Data, Mode, Pass, Query
+from macstack.sim.agent_frames import Query
+from macstack.sim.fault_schedule import FaultSchedule
+from macstack.sim.faults import parse_fault
+from macstack.sim.network import Mode
 from tests import strategies
 from tests.rig import Rig
 

@@ -12,9 +12,9 @@ import pytest
 
 from firmware_sim import Device, build
 from macstack.cli import main
-from macstack.emulator.trace import TraceWriter
+from macstack.protocols.base import COLLISION
+from macstack.runner.csv_files import TraceWriter
 from macstack.testing.conform import Verdict
-from macstack.wire.feedback import COLLISION
 from tests.support import ROOT
 
 CAPTURE = ROOT / "tests/formats/capture-1.pcapng"

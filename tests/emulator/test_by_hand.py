@@ -7,9 +7,10 @@ import zlib
 import pytest
 
 from firmware_sim import Uart
-from macstack.runtime.node import new_client
-from macstack.wire import frames as wire
-from macstack.wire.frames import Bye, Damaged, Hello, Reason
+from macstack.core.frames import Damaged
+from macstack.lockstep import frames as wire
+from macstack.lockstep.frames import Bye, Hello, Reason
+from macstack.net.driver import new_client
 from tests.support import Client, read_trace, wait_for
 
 

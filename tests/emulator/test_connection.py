@@ -3,12 +3,12 @@
 import pytest
 
 from macstack import Scenario
-from macstack.emulator import connection as rules
-from macstack.emulator import media
-from macstack.emulator.connection import Connection
-from macstack.emulator.connection_state import TRANSITIONS, State
-from macstack.links.link import Link
-from macstack.wire.frames import Beacon, Bye, Hello, Invite, Pass, Reason, Welcome
+from macstack.lockstep import connection as rules
+from macstack.lockstep.connection import Connection
+from macstack.lockstep.connection_state import TRANSITIONS, State
+from macstack.lockstep.frames import Beacon, Bye, Hello, Invite, Pass, Reason, Welcome
+from macstack.net.links.link import Link
+from macstack.runner import media
 
 
 class ListLink(Link):

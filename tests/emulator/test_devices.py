@@ -7,10 +7,10 @@ import time
 
 import pytest
 
-from macstack.links.pty import Pty
-from macstack.runtime.node import new_client
-from macstack.wire import frames as wire
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import Decoder, encode
+from macstack.net.driver import new_client
+from macstack.system.pty import Pty
 from tests.support import read_trace, wait_for
 
 

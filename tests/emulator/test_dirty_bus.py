@@ -5,10 +5,11 @@ import asyncio
 import pytest
 
 from macstack import Scenario
-from macstack.links.link import airtime
-from macstack.mac.outbox import Outgoing
-from macstack.wire.codec import Decoder
-from macstack.wire.frames import Beacon, Query
+from macstack.core.outbox import Outgoing
+from macstack.lockstep.codec import Decoder
+from macstack.lockstep.frames import Beacon
+from macstack.net.links.link import airtime
+from macstack.sim.agent_frames import Query
 from tests.simulated_time import Run
 
 

@@ -10,10 +10,11 @@ from statistics import fmean
 import pytest
 
 import macstack
-from macstack.channel.network import Network
-from macstack.channel.traffic import Traffic
-from macstack.emulator.packets import PacketWriter
-from macstack.wire.frames import Data, Status
+from macstack.lockstep.frames import Data
+from macstack.runner.csv_files import PacketWriter
+from macstack.sim.agent_frames import Status
+from macstack.sim.network import Network
+from macstack.sim.traffic import Traffic
 
 
 def rows_that_add_up(path, report):

@@ -3,7 +3,7 @@
 import pytest
 
 from macstack import Scenario
-from macstack.channel.watcher import Watcher
+from macstack.sim.watcher import Watcher
 from tests.simulated_time import Run, Timer
 
 

@@ -10,7 +10,7 @@ import pytest
 import macstack
 from macstack import Scenario
 from macstack.experiments.simulator import simulate
-from macstack.registry import BUILT_IN
+from macstack.protocols.registry import BUILT_IN
 from tests.algorithm_one import literal_trace
 from tests.support import ROOT, Rows, read_trace
 

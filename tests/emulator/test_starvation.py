@@ -6,11 +6,11 @@ from contextlib import suppress
 import pytest
 
 import macstack
-from macstack.channel.in_process import start_in_process
-from macstack.emulator import media
-from macstack.emulator.starvation import starvation_warnings
-from macstack.mac.outbox import Outgoing
-from macstack.mac.protocols.cima import Cima
+from macstack.core.outbox import Outgoing
+from macstack.lockstep.in_process import start_in_process
+from macstack.protocols.cima import Cima
+from macstack.runner import media
+from macstack.runner.starvation import starvation_warnings
 
 STARVING = [1, 1, 0.01, 0.01]
 

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from macstack.links.link import SerialOptions
-from macstack.links.stream import SerialLink
-from macstack.mac.outbox import Outgoing
-from macstack.runtime.node import NodeDriver, new_client
+from macstack.core.outbox import Outgoing
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.links.link import SerialOptions
+from macstack.net.links.stream import SerialLink
 
 
 class PythonNode:

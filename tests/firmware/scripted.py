@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from macstack.firmware.toolchain import FLAGS, SOURCES
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep.codec import Decoder, encode
 
 SANITIZERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all"]
 

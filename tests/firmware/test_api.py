@@ -4,10 +4,12 @@ import subprocess
 
 import pytest
 
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, Receipt
 from macstack.firmware.toolchain import MAX_PAYLOAD, SOURCES
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.v2 import Receipt
+from macstack.lockstep import frames as v1
+from macstack.sim.agent_frames import Offer, Reset
+from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
 
 pytestmark = pytest.mark.needs("cc")
@@ -17,7 +19,7 @@ QUEUED, FULL, TOO_LONG = range(3)
 NAMES = "CONFIRMED SENT EXCEEDS_MTU NO_SUCH_NODE TOO_LARGE RESTARTED NO_ROOM UNCONFIRMED UNHEARD"
 FATES = [*NAMES.split(), "WITHDRAWN"]
 WELCOME = v1.Welcome(1, 7, 2, 1500, 0, bytes(16), b"")
-BEACON = v1.Beacon(0, 2, 1, v1.Mode.LOCK_STEP, 1500, 0, 0, 0, 0, bytes(8))
+BEACON = v1.Beacon(0, 2, 1, Mode.LOCK_STEP, 1500, 0, 0, 0, 0, bytes(8))
 ANNOUNCE = v2.Announce(0, 2, 8, 100, guard=0, answer_time=500, called=0)
 
 
@@ -80,7 +82,7 @@ def test_a_packet_wakes_a_channel_that_was_told_of_an_empty_queue(node):
 
 def test_on_a_bus_it_waits_for_the_beacons_guard(node):
     node.send(2, b"hello")
-    node.hear(BEACON._replace(mode=v1.Mode.BUS, guard=750))
+    node.hear(BEACON._replace(mode=Mode.BUS, guard=750))
     assert [line.split()[1] for line in node.transcript if line.startswith("frame")] == ["750"]
 
 
@@ -88,7 +90,7 @@ def test_on_a_bus_it_waits_for_the_beacons_guard(node):
     ("dst", "size", "receipt", "fate"),
     [
         (2, 5, Receipt.TAKEN, "CONFIRMED"),
-        (v1.BROADCAST, 5, Receipt.NONE, "SENT"),
+        (BROADCAST, 5, Receipt.NONE, "SENT"),
         (2, 101, Receipt.TAKEN, "EXCEEDS_MTU"),
         (33, 5, Receipt.TAKEN, "NO_SUCH_NODE"),
         (2, 5, Receipt.TOO_LARGE, "TOO_LARGE"),
@@ -112,12 +114,12 @@ def test_on_version_1_a_packet_is_sent_or_withdrawn(node):
     node.send(2, b"first")
     node.send(2, b"second")
     [data] = node.hear(WELCOME, BEACON)
-    node.hear(BEACON._replace(slot=1, ack_node=1, ack_boot=data.boot), v1.Reset(1, 9, 0))
+    node.hear(BEACON._replace(slot=1, ack_node=1, ack_boot=data.boot), Reset(1, 9, 0))
     assert outcomes(node) == [("SENT", 2, b"first"), ("WITHDRAWN", 2, b"second")]
 
 
 def test_test_packets_have_no_outcome(node):
-    node.hear(ANNOUNCE, v1.Offer(1, 2, 16, 0, 3))
+    node.hear(ANNOUNCE, Offer(1, 2, 16, 0, 3))
     run_slots(node, Receipt.TAKEN, slots=10)
     assert sum(line.startswith("frame") for line in node.transcript) == 3
     assert outcomes(node) == []

@@ -7,10 +7,10 @@ import pytest
 from macstack import Scenario
 from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
-from macstack.channel.watcher import Mark
+from macstack.core.frames import Damaged
 from macstack.firmware.pacer import Wire
-from macstack.wire.codec import unpack
-from macstack.wire.frames import Damaged
+from macstack.lockstep.codec import unpack
+from macstack.sim.watcher import Mark
 from tests.simulated_time import Run, c_core
 
 

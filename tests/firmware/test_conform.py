@@ -105,7 +105,7 @@ def test_an_application_that_keeps_sending_is_named_as_the_cause(changed):
     ids=["swapped CRC", "short Hello"],
 )
 def test_a_mistake_in_the_framing_is_named(changed, monkeypatch, change, words):
-    monkeypatch.setattr("macstack.emulator.launcher.START_UP", 0)
+    monkeypatch.setattr("macstack.runner.launcher.START_UP", 0)
     failure = first_failure(changed(*change))
     assert words in failure.detail and "baud" not in failure.detail
 

@@ -7,9 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from macstack.core.frames import BROADCAST, Damaged
 from macstack.firmware.toolchain import CORTEX_M0, FLAGS, MAX_PAYLOAD, SOURCES
-from macstack.wire import frames as wire
-from macstack.wire.codec import Decoder, encode, pack, wire_size
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import Decoder, encode, pack, wire_size
+from macstack.sim.agent_frames import Offer
+from macstack.sim.network import Mode
 from tests.firmware.scripted import SANITIZERS
 from tests.strategies import frames, frames_of
 from tests.support import ROOT, VECTORS
@@ -44,7 +47,7 @@ def test_the_conversation(harness):
 
 
 def with_good_crc(raw):
-    return wire.Damaged(raw + zlib.crc32(raw).to_bytes(4, "little"), "")
+    return Damaged(raw + zlib.crc32(raw).to_bytes(4, "little"), "")
 
 
 misshapen = st.builds(
@@ -57,15 +60,13 @@ junk = st.binary(max_size=900) | st.builds(lambda frame: encode([frame]), frames
 def test_the_decoder_accepts_what_python_accepts(harness, parts):
     stream = b"".join(parts)
     fits = wire_size(wire.Data, MAX_PAYLOAD) - 4
-    good = [
-        f for f in Decoder().feed(stream) if type(f) is not wire.Damaged and len(pack(f)) <= fits
-    ]
+    good = [f for f in Decoder().feed(stream) if type(f) is not Damaged and len(pack(f)) <= fits]
     assert Decoder().feed(harness("codec", stream)) == good
 
 
 sound = st.one_of(
     frames_of(wire.Beacon).map(lambda frame: frame._replace(nodes=2, protocol=1)),
-    frames_of(wire.Offer).map(lambda frame: frame._replace(node=2)),
+    frames_of(Offer).map(lambda frame: frame._replace(node=2)),
     frames_of(wire.Relay).map(lambda frame: frame._replace(dst=2, payload=b"ping" + frame.payload)),
 ).map(lambda frame: encode([frame]))
 
@@ -74,7 +75,7 @@ sound = st.one_of(
 def test_a_whole_node_takes_junk_and_says_only_frames(harness, parts):
     start = bytes.fromhex(VECTORS["conversation"][0]["in"])
     said = Decoder().feed(harness("node", start + b"".join(parts)))
-    assert said and wire.Damaged not in map(type, said)
+    assert said and Damaged not in map(type, said)
 
 
 @pytest.mark.parametrize("id", [0, 60_000])
@@ -82,8 +83,8 @@ def test_a_welcome_with_an_impossible_id_reads_no_other_memory(harness, id):
     def welcome(id):
         return wire.Welcome(id, 7, 4, 256, 0, bytes(16), b"")
 
-    beacon = wire.Beacon(0, 4, 1, wire.Mode.LOCK_STEP, 256, 0, 0, 0, 0, bytes(8))
-    ping = wire.Relay(0, 1, wire.BROADCAST, 0, 0, 0, b"ping")  # its pong wakes the channel
+    beacon = wire.Beacon(0, 4, 1, Mode.LOCK_STEP, 256, 0, 0, 0, 0, bytes(8))
+    ping = wire.Relay(0, 1, BROADCAST, 0, 0, 0, b"ping")  # its pong wakes the channel
     said = Decoder().feed(harness("node", encode([welcome(2), beacon, welcome(id), ping])))
     assert [frame.flags for frame in said] == [wire.FLAG_EMPTY, wire.FLAG_WAKE]
 

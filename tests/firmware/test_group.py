@@ -9,9 +9,10 @@ import pytest
 from firmware_sim import Device, build
 from macstack import Bench, Scenario
 from macstack.firmware.toolchain import MAX_PAYLOAD, SOURCES
+from macstack.lockstep import frames as wire
+from macstack.sim.network import Mode
 from macstack.testing.checks import checks
 from macstack.testing.conform import Subject, conform
-from macstack.wire import frames as wire
 from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.simulated_time import Run, c_core
 from tests.support import ROOT, read_trace
@@ -77,7 +78,7 @@ def test_on_a_bus_a_device_without_it_is_silent_and_names_the_switch(tmp_path):
     with scripted_node(compile_scripted(tmp_path)) as node:
         node.init(1, 5)
         node.send(2, b"mine")
-        assert node.hear(wire.Beacon(0, 2, 8, wire.Mode.BUS, 256, 0, 0, 0, 0, bytes(8))) == []
+        assert node.hear(wire.Beacon(0, 2, 8, Mode.BUS, 256, 0, 0, 0, 0, bytes(8))) == []
     assert "MACSTACK_CIMA_GROUP" in node.transcript[-1]
 
 

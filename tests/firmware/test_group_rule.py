@@ -6,11 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from macstack.core.frames import SLOT_MASK
 from macstack.firmware.toolchain import FLAGS, SOURCES
-from macstack.mac.protocols.ages import MAX_AGE
-from macstack.mac.protocols.group import CimaGroup
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS
-from macstack.wire.frames import SLOT_MASK
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.group import MAX_AGE, CimaGroup
 from tests.firmware.scripted import SANITIZERS
 
 pytestmark = pytest.mark.needs("cc")

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, protocol_code
 from macstack.firmware.toolchain import FLAGS, SOURCES
-from macstack.runtime.tasks import background
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
-from macstack.wire.feedback import Feedback
-from macstack.wire.frames import BROADCAST, protocol_code
+from macstack.lockstep.codec import Decoder, encode
+from macstack.net.event_loop import background
+from macstack.protocols.base import Feedback
 from tests.firmware.scripted import SANITIZERS
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 

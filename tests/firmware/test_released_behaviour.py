@@ -14,8 +14,11 @@ from pathlib import Path
 
 import pytest
 
-from macstack.wire import frames as wire
-from macstack.wire.codec import encode
+from macstack.core.frames import BROADCAST
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import encode
+from macstack.sim.agent_frames import Offer, Query, Reset
+from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
 
 pytestmark = pytest.mark.needs("cc")
@@ -41,7 +44,7 @@ class Script:
         self.session = 1
         self.relayed = 0
         self.ack = (0, 0, 0)
-        self.mode = wire.Mode(seed % 3)
+        self.mode = Mode(seed % 3)
         self.change_network()
         self.reboot()
 
@@ -104,14 +107,14 @@ class Script:
 
     def next_packet(self):
         src = self.seldom(self.pick(1, 2, 3), 0, 5, 6, 32, 33)
-        dst = self.pick(self.id, self.id, wire.BROADCAST, 4)
+        dst = self.pick(self.id, self.id, BROADCAST, 4)
         fields = (src, dst, self.pick(0, 1), self.pick(0, 1, 2), self.pick(0, 1, 2, 3, 4))
-        if self.seldom(self.mode, 0, 2) == wire.Mode.BUS:
+        if self.seldom(self.mode, 0, 2) == Mode.BUS:
             return wire.Data(self.slot, *fields, 0, 0, 0, self.payload())
         return wire.Relay(self.seldom(self.relayed, 0, 255), *fields, self.payload())
 
     def beacon(self):
-        makers = (self.next_beacon, self.next_packet, lambda: wire.Query(self.id, 7))
+        makers = (self.next_beacon, self.next_packet, lambda: Query(self.id, 7))
         frames = [self.next_beacon()]
         frames += [self.pick(*makers)() for _ in range(self.seldom(0, 1, 2))]
         self.deliver(*frames)
@@ -121,13 +124,13 @@ class Script:
 
     def send(self):
         for _ in range(self.seldom(1, 9)):
-            self.note(self.node.send(self.pick(1, 3, wire.BROADCAST), self.payload()))
+            self.note(self.node.send(self.pick(1, 3, BROADCAST), self.payload()))
 
     def offer(self):
         self.serial = (self.serial + self.pick(0, 0, 1, 5)) % WRAP
         end = (self.serial + self.pick(0, 1, 2, 9)) % WRAP
         size = self.seldom(self.pick(0, 4, 16, 20), 21, 256, 257)
-        self.deliver(wire.Offer(self.seldom(self.id, 4), self.pick(1, 3), size, self.serial, end))
+        self.deliver(Offer(self.seldom(self.id, 4), self.pick(1, 3), size, self.serial, end))
 
     def welcome(self):
         self.session += self.pick(0, 0, 0, 1)
@@ -136,7 +139,7 @@ class Script:
         self.deliver(self.next_beacon(), welcome)
 
     def query(self):
-        self.deliver(wire.Query(self.seldom(self.id, 4), self.pick(0, 2000)))
+        self.deliver(Query(self.seldom(self.id, 4), self.pick(0, 2000)))
 
     def invite(self):
         self.deliver(wire.Invite(bytes(16)))
@@ -145,8 +148,8 @@ class Script:
         self.deliver(wire.Bye(self.pick(0, 5), b"why"))
 
     def reset(self):
-        reset = wire.Reset(self.seldom(self.id, 4), self.pick(1, 7, 0xFFFF), self.pick(0, 0xFFFF))
-        self.deliver(self.pick(self.next_beacon(), wire.Query(self.id)), reset)
+        reset = Reset(self.seldom(self.id, 4), self.pick(1, 7, 0xFFFF), self.pick(0, 0xFFFF))
+        self.deliver(self.pick(self.next_beacon(), Query(self.id)), reset)
 
     def junk(self):
         beacon = encode([self.next_beacon()])

@@ -7,11 +7,12 @@ import pytest
 
 import macstack
 from firmware_sim import Bus, Device, build
+from macstack.core import frames as v2
+from macstack.core.frames import Receipt
 from macstack.firmware.toolchain import SOURCES
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import encode
-from macstack.wire.v2 import Receipt
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import encode
+from macstack.sim.agent_frames import Offer, Query
 from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.support import ROOT
 
@@ -55,7 +56,7 @@ def test_a_packet_that_is_too_late_for_its_ack_arrives_whole(node):
 
 def test_every_answer_waits_for_the_announced_guard(node):
     node.send(2, b"mine")
-    for frame in (ANNOUNCE._replace(guard=300, called=1), v1.Query(1, guard=7), BEACON, DATA):
+    for frame in (ANNOUNCE._replace(guard=300, called=1), Query(1, guard=7), BEACON, DATA):
         node.hear(frame)
     guards = [line.split()[1] for line in node.transcript if line.startswith("frame")]
     assert guards == ["300", "7", "300", "300"]
@@ -83,17 +84,17 @@ def test_a_packet_for_an_impossible_id_is_dropped(node, dst):
 
 
 def test_a_withdrawn_test_packet_leaves_no_doubt_on_the_next(node):
-    node.hear(v1.Offer(1, 2, 4, 0, 1), BEACON)
-    [data] = node.hear(v1.Offer(1, 2, 4, 1, 2), BEACON)
+    node.hear(Offer(1, 2, 4, 0, 1), BEACON)
+    [data] = node.hear(Offer(1, 2, 4, 1, 2), BEACON)
     assert (data.seq, data.age) == (1, 0)
 
 
 def test_test_packets_wait_while_the_queue_is_full(node):
     for number in range(3):
         node.send(2, bytes([number]))
-    [data] = node.hear(v1.Offer(1, 2, 4, 0, 1), BEACON)
+    [data] = node.hear(Offer(1, 2, 4, 0, 1), BEACON)
     assert data.payload == b"\0"
-    assert node.hear(v1.Query(1))[0].queued == 3
+    assert node.hear(Query(1))[0].queued == 3
 
 
 @pytest.mark.parametrize(

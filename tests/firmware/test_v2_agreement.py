@@ -5,12 +5,22 @@ from contextlib import contextmanager
 
 import pytest
 
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
-from macstack.wire.counters import wrap
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS, Feedback
-from macstack.wire.v2 import Receipt
+from macstack.core import frames as v2
+from macstack.core.counters import wrap
+from macstack.core.frames import (
+    BROADCAST,
+    FLAG_IP,
+    FLAG_LAST,
+    FLAG_SEGMENT,
+    FLAG_TEST,
+    HIDES_COLLISIONS,
+    Receipt,
+)
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import Decoder, encode
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback
+from macstack.sim.agent_frames import Offer, Query, Reset
+from macstack.sim.network import Mode
 from tests.firmware.python_node import PythonNode
 from tests.firmware.scripted import compile_scripted, scripted_node
 
@@ -22,7 +32,7 @@ QUEUE_DEPTH = 8
 TEST_SIZE = 16  # the smallest mtu here
 LIKE_PYTHON = ["-DMACSTACK_MAX_PAYLOAD=1500", "-DMACSTACK_CIMA_GROUP=1", f"-DNETWORK_ID={NETWORK}"]
 DEPLOYED = ["-DMACSTACK_WIRE_1=0", "-DMACSTACK_TEST_AGENT=0"]
-ON_RADIOS = [code | v1.HIDES_COLLISIONS for code in (1, 8, 3)]
+ON_RADIOS = [code | HIDES_COLLISIONS for code in (1, 8, 3)]
 
 # The receipts that the node's packets get. None is a try that the hub did not hear. Only a long
 # run of one kind makes a node give up, or its `seq` wrap.
@@ -98,9 +108,9 @@ class Conversation:
         return v2.Data(
             age=self.pick([0, 0, 0, *range(8)]),
             slot=v2.tag(self.slot),
-            flags=self.pick([0, v1.FLAG_LAST, v1.FLAG_TEST, v1.FLAG_IP, v1.FLAG_SEGMENT]),
+            flags=self.pick([0, FLAG_LAST, FLAG_TEST, FLAG_IP, FLAG_SEGMENT]),
             src=self.seldom(self.pick([1, 3]), ID, *range(4, 33)),
-            dst=self.pick([ID, ID, 3, v1.BROADCAST]),
+            dst=self.pick([ID, ID, 3, BROADCAST]),
             boot=self.seldom(7, 0xFF07),
             seq=self.pick([0, 255]),
             payload=self.payload(least=4),
@@ -123,10 +133,10 @@ class Conversation:
             self.close_slot(self.pick(list(Feedback)))
         after = self.seldom(b"", b"\xff", b"\1\0", b"\0\xfe\xff\0", b"abc", b"text\0")
         answers = self.say(*earlier, self.beacon(), after=after)
-        if answers and answers[0].flags & v1.FLAG_TEST:
+        if answers and answers[0].flags & FLAG_TEST:
             self.pick([self.offer, self.query])()
         receipt = self.pick(self.receipts)
-        if answers and answers[0].dst != v1.BROADCAST and self.random.random() < 0.3:
+        if answers and answers[0].dst != BROADCAST and self.random.random() < 0.3:
             self.say(v2.ack_of(answers[0], self.pick([Receipt.TAKEN, Receipt.FULL])))
         if not answers:
             self.close_slot(self.seldom(IDLE, *Feedback))
@@ -135,9 +145,7 @@ class Conversation:
             self.close_slot(self.pick([IDLE, COLLISION, SUCCESS]), outcome)
         else:
             seq = v2.tag(answers[0].seq + self.seldom(0, 0, 8))
-            self.close_slot(
-                LAST if answers[0].flags & v1.FLAG_LAST else SUCCESS, (ID, receipt, seq)
-            )
+            self.close_slot(LAST if answers[0].flags & FLAG_LAST else SUCCESS, (ID, receipt, seq))
 
     def lose_beacons(self):
         for _ in range(self.pick([1, 1, 2, 6, 7, 8, 9, 60, 250, 1000, 4090])):
@@ -154,7 +162,7 @@ class Conversation:
         # In C a test packet needs a place in the queue too, and in Python there is no limit.
         if len(self.python_node.client.agent.outbox.packets) >= QUEUE_DEPTH - 1:
             return
-        dst = 1 if self.is_steady else self.pick([1, 1, 3, 3, 32, v1.BROADCAST])
+        dst = 1 if self.is_steady else self.pick([1, 1, 3, 3, 32, BROADCAST])
         payload = self.payload()
         self.c_node.send(dst, payload)
         if self.c_node.transcript[-2] == "result 0\n":
@@ -199,21 +207,21 @@ class Conversation:
     def offer(self):
         self.serial = wrap(self.serial + self.pick([0, 0, 1, 5]))
         end = wrap(self.serial + self.pick([0, 1, 2, 9]))
-        dst = self.pick([1, 3, v1.BROADCAST])
-        self.say(v1.Offer(self.seldom(ID, 3), dst, self.pick([4, TEST_SIZE]), self.serial, end))
+        dst = self.pick([1, 3, BROADCAST])
+        self.say(Offer(self.seldom(ID, 3), dst, self.pick([4, TEST_SIZE]), self.serial, end))
 
     def query(self):
-        self.say(v1.Query(self.seldom(ID, 3)), *self.seldom([], [self.announce(0)]))
+        self.say(Query(self.seldom(ID, 3)), *self.seldom([], [self.announce(0)]))
 
     def reset(self):
-        self.say(v1.Reset(self.seldom(ID, 3), self.pick([1, 7, 0xFFFF]), 0))
+        self.say(Reset(self.seldom(ID, 3), self.pick([1, 7, 0xFFFF]), 0))
 
     def look_for_version_1(self):
         self.say(self.announce(0), v1.Invite(v1.NO_TOKEN), v1.Bye(v1.Reason.DONE))
 
     def visit_version_1(self):
         self.look_for_version_1()
-        beacon = v1.Beacon(5, 2, 1, v1.Mode.BUS, 1500, 0, 0, 0, 0, bytes(8))
+        beacon = v1.Beacon(5, 2, 1, Mode.BUS, 1500, 0, 0, 0, 0, bytes(8))
         self.say(self.pick([v1.Invite(v1.NO_TOKEN), beacon]))
         self.say(self.beacon())
         self.call()
@@ -281,7 +289,7 @@ def first_owner(program):
 async def test_an_endless_offer_that_the_network_cannot_carry_hangs_neither(everything):
     with first_owner(everything) as both:
         both.mtu = 8
-        assert both.say(both.announce(0), v1.Offer(1, 2, 16, 0, 2**32 - 1), both.beacon()) == []
+        assert both.say(both.announce(0), Offer(1, 2, 16, 0, 2**32 - 1), both.beacon()) == []
 
 
 async def test_a_packet_that_left_on_version_1_has_used_up_its_id_on_version_2(everything):
@@ -290,7 +298,7 @@ async def test_a_packet_that_left_on_version_1_has_used_up_its_id_on_version_2(e
             node.send(2, b"first")
             node.send(2, b"second")
         [first] = both.say(both.beacon())
-        bus_beacon = v1.Beacon(0, 2, 1, v1.Mode.BUS, 256, 0, 0, 0, 0, bytes(8))
+        bus_beacon = v1.Beacon(0, 2, 1, Mode.BUS, 256, 0, 0, 0, 0, bytes(8))
         both.say(bus_beacon)
         both.say(bus_beacon._replace(slot=1, ack_node=1, ack_boot=5))
         [second] = both.say(both.announce(0), both.beacon())

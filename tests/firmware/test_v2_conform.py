@@ -9,7 +9,7 @@ from macstack.firmware.toolchain import SOURCES
 from macstack.testing.v2.checks import CHECKS
 from macstack.testing.v2.comparison import PATIENCE
 from macstack.testing.v2.conform import conform
-from macstack.testing.v2.subject import Subject
+from macstack.testing.v2.port import Subject
 
 pytestmark = pytest.mark.needs("cc")
 

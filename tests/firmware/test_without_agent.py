@@ -7,8 +7,11 @@ import pytest
 
 import macstack
 from firmware_sim import Bus, Device, Image, build
+from macstack.core.frames import FLAG_LAST, FLAG_TEST
 from macstack.firmware.toolchain import SOURCES
-from macstack.wire import frames as wire
+from macstack.lockstep import frames as wire
+from macstack.sim.agent_frames import Offer, Query, Reset
+from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.support import ROOT
 
@@ -16,7 +19,7 @@ pytestmark = pytest.mark.needs("cc")
 
 BOOT = 5
 WELCOME = wire.Welcome(1, 7, 2, 256, 0, bytes(16), b"")
-on_both_links = pytest.mark.parametrize("mode", [wire.Mode.LOCK_STEP, wire.Mode.BUS])
+on_both_links = pytest.mark.parametrize("mode", [Mode.LOCK_STEP, Mode.BUS])
 
 
 @pytest.fixture(scope="module")
@@ -44,23 +47,23 @@ def test_its_hello_asks_for_no_test_packets(node):
 
 @on_both_links
 def test_an_offer_does_not_make_it_send(node, mode):
-    said = node.hear(wire.Offer(1, 2, 16, 0, 9), beacon(mode))
+    said = node.hear(Offer(1, 2, 16, 0, 9), beacon(mode))
     assert wire.Data not in map(type, said)
 
 
 @on_both_links
 def test_no_offer_reset_or_query_disturbs_its_application(node, mode):
     node.send(2, b"mine")
-    assert node.hear(wire.Offer(1, 2, 1500, 0, 9), wire.Reset(1, 99, 99), wire.Query(1)) == []
+    assert node.hear(Offer(1, 2, 1500, 0, 9), Reset(1, 99, 99), Query(1)) == []
     [data] = node.hear(beacon(mode))
-    assert (data.boot, data.seq, data.flags, data.payload) == (BOOT, 0, wire.FLAG_LAST, b"mine")
+    assert (data.boot, data.seq, data.flags, data.payload) == (BOOT, 0, FLAG_LAST, b"mine")
 
 
 @on_both_links
 def test_its_application_gets_no_test_packets(node, mode):
     node.hear(beacon(mode))
-    for seq, (flags, payload) in enumerate([(wire.FLAG_TEST, b"test"), (0, b"real")]):
-        if mode == wire.Mode.BUS:
+    for seq, (flags, payload) in enumerate([(FLAG_TEST, b"test"), (0, b"real")]):
+        if mode == Mode.BUS:
             node.hear(wire.Data(0, 2, 1, 0, seq, flags, 0, 0, 0, payload))
         else:
             node.hear(wire.Relay(seq, 2, 1, 0, seq, flags, payload))

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from macstack.mac.protocols.radio import is_heads
-from macstack.wire import kiss, v2
+from macstack.core import frames as v2
+from macstack.core import kiss
+from macstack.protocols.recovery import is_heads
 
 HERE = Path(__file__).parent
 VECTORS = json.loads((HERE / "kiss-1.json").read_text())

@@ -9,10 +9,10 @@ import pytest
 
 import firmware_sim
 import macstack
-from macstack.runtime.node import new_client
-from macstack.scenario.radio import pair_loss_of
-from macstack.wire import frames as wire
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import Decoder, encode
+from macstack.net.driver import new_client
+from macstack.scenario.links import pair_loss_of
 from tests.support import VECTORS
 
 HERE = Path(__file__).parent

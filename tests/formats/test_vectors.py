@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from macstack.wire import segments
-from macstack.wire.codec import Decoder, pack
+from macstack.lockstep.codec import Decoder, pack
+from macstack.net.pipe import segments
 from tests.formats.minimal_node import MinimalNode, cobs_decode, cobs_encode
 from tests.support import VECTORS, read_trace
 

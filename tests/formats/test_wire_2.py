@@ -6,21 +6,21 @@ from pathlib import Path
 
 import pytest
 
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT
 from macstack.firmware.toolchain import SOURCES
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
+from macstack.lockstep.codec import Decoder, encode
 from tests.firmware.python_node import PythonNode
 from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.support import ROOT
 
 VECTORS = json.loads(Path(__file__).with_name("wire-2.json").read_text())
 NODE = VECTORS["node"]
-CONTENTS = {0x0: 0, 0x4: v1.FLAG_IP, 0x8: v1.FLAG_FROM_PIPE, 0xC: v1.FLAG_SEGMENT}
+CONTENTS = {0x0: 0, 0x4: FLAG_IP, 0x8: FLAG_FROM_PIPE, 0xC: FLAG_SEGMENT}
 
 
 def address(on_the_wire):
-    return v1.BROADCAST if on_the_wire == 255 else on_the_wire
+    return BROADCAST if on_the_wire == 255 else on_the_wire
 
 
 def frame_of(vector):

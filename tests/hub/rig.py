@@ -8,13 +8,13 @@ from contextlib import suppress
 from unittest import mock
 
 import macstack
-from macstack import links
-from macstack.emulator import media
-from macstack.emulator.emulation import Emulation, RunPlan
-from macstack.links.link import LinkDown
-from macstack.links.stream import SerialLink
-from macstack.runtime.node import NodeDriver, new_client
-from macstack.wire.codec import Decoder
+from macstack.lockstep.codec import Decoder
+from macstack.net import links
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.links.link import LinkDown
+from macstack.net.links.stream import SerialLink
+from macstack.runner import media
+from macstack.runner.emulation import Emulation, RunPlan
 from tests.simulated_time import Line, Loop, Timer, Transport
 
 HUB = 0  # its port
@@ -31,7 +31,7 @@ def simulated(test):
     @functools.wraps(test)
     def run(*args, **kwargs):
         with (
-            mock.patch("macstack.runtime.hub.Timer", Timer),
+            mock.patch("macstack.net.hub.Timer", Timer),
             mock.patch.dict(links.OPENERS),
             asyncio.Runner(loop_factory=Loop) as runner,
         ):

@@ -6,9 +6,9 @@ import random
 import pytest
 
 import macstack
-from macstack.mac.v2.inbox import Inbox
-from macstack.mac.v2.outbox import TRIES, UNHEARD_TRIES
-from macstack.wire import v2
+from macstack.core import frames as v2
+from macstack.core.inbox import Inbox
+from macstack.core.outbox import TRIES, UNHEARD_TRIES
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
 PROTOCOLS = ["cima", "cima-last", "cima-group"]
@@ -281,7 +281,7 @@ async def test_a_packet_too_large_for_a_device_fails_at_once():
 
     def as_small_device(port, frames, data):
         if port == 3 and type(frames[0]) is v2.Here:
-            return macstack.wire.codec.encode([frames[0]._replace(max_payload=64)])
+            return macstack.lockstep.codec.encode([frames[0]._replace(max_payload=64)])
         return b"" if port == 3 else data
 
     net.spoil = as_small_device

@@ -7,10 +7,10 @@ import re
 import pytest
 
 import macstack
-from macstack.mac.bus_health import BusHealth
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
+from macstack.core import frames as v2
+from macstack.core.health import BusHealth
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import Decoder, encode
 from tests.hub.rig import HUB, Net, Sender, simulated
 
 DIRT = {

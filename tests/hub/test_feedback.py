@@ -2,12 +2,11 @@
 
 import pytest
 
-from macstack.mac.v2.hub import Hub, HubSettings
-from macstack.registry import find_protocol
-from macstack.wire import v2
-from macstack.wire.feedback import COLLISION, IDLE, SUCCESS
-from macstack.wire.frames import protocol_code
-from macstack.wire.v2 import Receipt
+from macstack.core import frames as v2
+from macstack.core.frames import Receipt, protocol_code
+from macstack.core.slots import Hub, HubSettings
+from macstack.protocols.base import COLLISION, IDLE, SUCCESS
+from macstack.protocols.registry import find_protocol
 
 DATA = v2.Data(age=0, slot=0, flags=0, src=1, dst=3, boot=9, seq=4, payload=b"")
 

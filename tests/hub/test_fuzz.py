@@ -6,12 +6,12 @@ import zlib
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT, Damaged
+from macstack.core.outbox import Outgoing
 from macstack.errors import InputError
-from macstack.mac.outbox import Outgoing
-from macstack.runtime.node import new_client
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode, pack, unpack, wire_size
-from macstack.wire.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT, Damaged
+from macstack.lockstep.codec import Decoder, encode, pack, unpack, wire_size
+from macstack.net.driver import new_client
 from tests.hub.rig import Net, Sender, simulated
 from tests.strategies import frames as v1_frames
 

@@ -8,8 +8,8 @@ import pytest
 
 import macstack
 from macstack.cli.summary import summary
-from macstack.wire import v2
-from macstack.wire.frames import Offer
+from macstack.core import frames as v2
+from macstack.sim.agent_frames import Offer
 from tests.hub.rig import Net, simulated
 from tests.support import read_trace
 

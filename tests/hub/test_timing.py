@@ -8,10 +8,10 @@ from statistics import fmean
 
 import pytest
 
-from macstack.mac.v2.answer_times import LONG_WAIT, AnswerTimes
-from macstack.runtime.answering import Answerer
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, encode
+from macstack.core import frames as v2
+from macstack.core.answer_times import LONG_WAIT, AnswerTimes
+from macstack.lockstep.codec import Decoder, encode
+from macstack.net.answering import Answerer
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
 BYTE = 10 / 115_200

@@ -18,12 +18,12 @@ from serial.rfc2217 import PortManager
 from serial.urlhandler.protocol_loop import Serial as Loopback
 
 from macstack import InputError
-from macstack.links import open_link, second_reader
-from macstack.links.link import SerialOptions
-from macstack.links.pty import Pty
-from macstack.links.rts import send_with_rts
-from macstack.wire.codec import encode
-from macstack.wire.frames import Bye
+from macstack.lockstep.codec import encode
+from macstack.lockstep.frames import Bye
+from macstack.net.links import open_link, second_reader
+from macstack.net.links.link import SerialOptions
+from macstack.net.links.rts import send_with_rts
+from macstack.system.pty import Pty
 
 FRAME = Bye(0, bytes(range(256)))
 EVERY_BYTE = encode([FRAME])

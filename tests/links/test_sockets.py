@@ -6,11 +6,12 @@ from unittest import mock
 
 import pytest
 
-from macstack.links import open_link
-from macstack.links.link import SerialOptions
-from macstack.runtime import loops
-from macstack.wire.codec import encode
-from macstack.wire.frames import Bye, Query, Reason
+from macstack.lockstep.codec import encode
+from macstack.lockstep.frames import Bye, Reason
+from macstack.net.event_loop import run_loop
+from macstack.net.links import open_link
+from macstack.net.links.link import SerialOptions
+from macstack.sim.agent_frames import Query
 
 
 @pytest.mark.parametrize("on_uvloop", [False, True])
@@ -30,7 +31,7 @@ def test_the_last_frame_arrives_though_a_write_has_failed_first(tmp_path, monkey
     with socket.socket(socket.AF_UNIX) as server:
         server.bind("channel")
         server.listen()
-        loops.run(write_to_a_closed_socket(server), only_sockets=on_uvloop)
+        run_loop(write_to_a_closed_socket(server), only_sockets=on_uvloop)
     assert receiver.mock_calls[1:] == [
         mock.call.frames_received([Bye(Reason.DONE)]),
         mock.call.link_closed(),

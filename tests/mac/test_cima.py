@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from macstack import Feedback, Scenario
 from macstack.experiments.cells import Cell, measure
-from macstack.mac.protocols.cima import CimaPaper
+from macstack.protocols.cima import CimaPaper
 from tests.algorithm_one import literal_trace
 from tests.rig import Rig
 

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from macstack import Feedback, Scenario
 from macstack.experiments.cells import Cell, measure
 from macstack.experiments.simulator import simulate
-from macstack.mac.protocols.ages import MAX_AGE, Ages
-from macstack.mac.protocols.group import CimaGroup
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.group import MAX_AGE, Ages, CimaGroup
 from macstack.scenario.traffic import generate, paper_split
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS
 from tests.group_rule import literal_groups
 from tests.rig import Rig
 from tests.support import Rows

@@ -9,9 +9,8 @@ from itertools import combinations, product
 
 import pytest
 
-from macstack.mac.protocols.ages import Ages
-from macstack.mac.protocols.group import CimaGroup
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.group import Ages, CimaGroup
 
 SILENT, SATURATED, ONE_AT_A_TIME = None, SUCCESS, LAST
 SLOTS = 400

@@ -6,13 +6,12 @@ import sys
 from hypothesis import given
 from hypothesis import strategies as st
 
-from macstack.mac.hub import Hub, HubSettings
-from macstack.mac.inbox import Inbox
-from macstack.mac.node import Node
-from macstack.mac.outbox import Outbox, Outgoing
-from macstack.mac.protocols.bounds import Bounds
-from macstack.mac.protocols.cima import Cima
-from macstack.wire.feedback import COLLISION
+from macstack.core.outbox import Outgoing
+from macstack.lockstep.node import Inbox, Node, Outbox
+from macstack.lockstep.receiver import Hub, HubSettings
+from macstack.protocols.base import COLLISION
+from macstack.protocols.bounds import Bounds
+from macstack.protocols.cima import Cima
 from tests.algorithm_one import literal_trace
 
 
@@ -97,7 +96,7 @@ def test_bounds_are_a_plain_list(plain, successes):
 
 
 def test_what_ships_loads_nothing_of_the_emulator():
-    script = "import sys, macstack.mac.node, macstack.mac.hub, macstack.mac.protocols.cima"
+    script = "import sys, macstack.core.station"
     loaded = subprocess.check_output([sys.executable, "-c", f"{script}; print(*sys.modules)"])
     packages = {name.split(b".")[1] for name in loaded.split() if name.startswith(b"macstack.")}
-    assert packages == {b"mac", b"wire", b"chance"}
+    assert packages == {b"core", b"protocols"}

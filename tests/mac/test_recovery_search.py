@@ -9,8 +9,8 @@ from itertools import combinations, product
 
 import pytest
 
-from macstack.mac.protocols.cima import Cima, CimaLast
-from macstack.wire.feedback import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS
+from macstack.protocols.cima import Cima, CimaLast
 
 CAPS = [(2, 8), (3, 2)]  # nodes, and the largest bound in a starting state
 CALM = ((0, False),)

@@ -3,12 +3,12 @@
 import asyncio
 from collections import defaultdict
 
-from macstack import links
-from macstack.emulator.air import Air, AirSettings
-from macstack.links.kiss import KissLink
-from macstack.links.link import airtime
-from macstack.links.stream import SerialLink
-from macstack.wire import kiss
+from macstack.core import kiss
+from macstack.net import links
+from macstack.net.links.kiss import KissLink
+from macstack.net.links.link import airtime
+from macstack.net.links.stream import SerialLink
+from macstack.sim.air import Air, AirSettings
 from tests.hub.rig import HUB, Net, now
 
 

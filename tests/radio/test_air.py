@@ -4,8 +4,7 @@ import asyncio
 
 import pytest
 
-from macstack.channel.receiver import strength_of
-from macstack.emulator.air import Air, AirSettings
+from macstack.sim.air import Air, AirSettings, strength_of
 from tests.hub.rig import now, simulated
 
 FRAMES = {radio: b"from radio %d" % radio for radio in range(4)}

@@ -7,16 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from macstack.core import frames as v2
+from macstack.core.frames import HIDES_COLLISIONS
 from macstack.firmware.toolchain import FLAGS, SOURCES
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import pack, unpack
+from macstack.lockstep.codec import pack, unpack
+from macstack.sim.agent_frames import Query
 from tests.firmware.scripted import SANITIZERS
 
 pytestmark = pytest.mark.needs("cc")
 
 CRC_ERROR = "!"
-CALL = v2.Announce(0, 2, 1 | v1.HIDES_COLLISIONS, 21, guard=500, answer_time=100, called=1)
+CALL = v2.Announce(0, 2, 1 | HIDES_COLLISIONS, 21, guard=500, answer_time=100, called=1)
 PING = v2.Data(0, 0, 0, 2, 1, 7, 0, b"ping" + bytes(17))
 
 
@@ -44,7 +45,7 @@ def node(tmp_path_factory):
 
 
 def test_frames_of_32_bytes_go_both_ways(node):
-    [here], [ack], [pong], [status] = node([CALL], [PING], [v2.Beacon(0, 0)], [v1.Query(1)])
+    [here], [ack], [pong], [status] = node([CALL], [PING], [v2.Beacon(0, 0)], [Query(1)])
     assert (here.src, here.max_payload) == (1, 21)
     assert ack == v2.ack_of(PING, v2.Receipt.TAKEN)
     assert pong.payload == b"pong" + bytes(17) and len(pack(pong)) == 32
@@ -58,7 +59,7 @@ def test_zeros_in_front_of_a_frame_are_padding(node):
 
 @pytest.mark.parametrize("follower", [CRC_ERROR, bytes(33), pack(PING)[:-1], v2.Beacon(1, 0)])
 def test_only_the_newest_frame_is_answered_and_its_packet_stays_whole(node, follower):
-    call, _, late, [status] = node([CALL, follower], [CALL], [PING, follower], [v1.Query(1)])
+    call, _, late, [status] = node([CALL, follower], [CALL], [PING, follower], [Query(1)])
     assert call == []
     assert [frame.payload[:4] for frame in late] == [b"pong"] * (type(follower) is v2.Beacon)
     assert (status.received, status.damaged) == (1, 0 if type(follower) is v2.Beacon else 2)

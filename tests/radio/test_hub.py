@@ -6,9 +6,9 @@ from itertools import pairwise
 import pytest
 
 import macstack
-from macstack.mac.v2.radio_times import RadioTimes
-from macstack.wire import v2
-from macstack.wire.codec import pack
+from macstack.core import frames as v2
+from macstack.core.radio_times import RadioTimes
+from macstack.lockstep.codec import pack
 from tests.hub.rig import Sender, now, simulated
 from tests.radio.rig import Radios
 

@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from macstack.links.pty import Pty
-from macstack.wire import kiss, v2
-from macstack.wire.codec import pack
-from macstack.wire.frames import HIDES_COLLISIONS
+from macstack.core import frames as v2
+from macstack.core import kiss
+from macstack.core.frames import HIDES_COLLISIONS
+from macstack.lockstep.codec import pack
+from macstack.system.pty import Pty
 from tests.support import wait_for
 
 # An APRS beacon from N0CALL, and a message for the modem's second port.

@@ -9,10 +9,9 @@ from random import Random
 
 import pytest
 
-from macstack.mac.protocols.cima import Cima
-from macstack.mac.protocols.radio import RadioCima, RadioCimaGroup
-from macstack.mac.referee import Referee
-from macstack.wire.feedback import COLLISION, IDLE, SUCCESS
+from macstack.protocols.base import COLLISION, IDLE, SUCCESS
+from macstack.protocols.cima import Cima
+from macstack.protocols.recovery import RadioCima, RadioCimaGroup, Referee
 
 SLOTS = 5000
 # In these slots the nodes that agree have nothing to send.

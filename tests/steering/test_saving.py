@@ -7,11 +7,11 @@ import pytest
 
 import macstack
 from macstack import InputError, Scenario
-from macstack.emulator import remote, requests
-from macstack.emulator.control import Control
-from macstack.emulator.launcher import whole_run
 from macstack.experiments.simulator import simulate
-from macstack.registry import BUILT_IN
+from macstack.protocols.registry import BUILT_IN
+from macstack.runner import remote, requests
+from macstack.runner.control import Control
+from macstack.runner.launcher import whole_run
 from tests.support import Rows, read_trace
 
 FAULTS = [

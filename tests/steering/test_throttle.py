@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from macstack import Scenario
-from macstack.emulator.emulation import Emulation
-from macstack.emulator.launcher import plan_launch
+from macstack.runner.emulation import Emulation
+from macstack.runner.launcher import plan_launch
 from tests.simulated_time import Loop, Timer
 
 

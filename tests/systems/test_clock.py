@@ -1,7 +1,7 @@
 import asyncio
 import time
 
-from macstack.clock import sharpen_loop_clock
+from macstack.net.event_loop import sharpen_loop_clock
 
 STEP = 0.0156
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from macstack import control_socket
+from macstack.system import control_socket
 
 
 @pytest.fixture(params=["unix", "tcp"])

@@ -10,11 +10,12 @@ import serial
 from serial.tools import list_ports
 from serial.tools.list_ports_common import ListPortInfo
 
-from macstack import InputError, install_hints
+from macstack import InputError
 from macstack.cli import main
-from macstack.links import open_link, serial_port
-from macstack.links.link import SerialOptions
-from macstack.links.port_errors import explain
+from macstack.net.links import open_link, serial_port
+from macstack.net.links.link import SerialOptions
+from macstack.net.links.ports import explain
+from macstack.system import programs
 
 
 def usb_port(device, **fields):
@@ -90,4 +91,4 @@ async def test_on_macos_only_a_real_port_is_set_to_a_high_rate(monkeypatch, port
 @pytest.mark.parametrize(("system", "command"), [("win32", "winget"), ("darwin", "brew")])
 def test_a_hint_names_the_systems_own_installer(monkeypatch, system, command):
     monkeypatch.setattr(sys, "platform", system)
-    assert f"install it with: {command} install" in install_hints.missing("tshark")
+    assert f"install it with: {command} install" in programs.missing("tshark")

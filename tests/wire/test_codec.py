@@ -3,9 +3,12 @@ import zlib
 from hypothesis import given
 from hypothesis import strategies as st
 
-from macstack.wire import frames as wire
-from macstack.wire.codec import LAYOUTS, MAX_ENCODED, Decoder, encode, pack, unpack, wire_size
-from macstack.wire.feedback import Feedback, add_to_history, pack_history, unpack_history
+from macstack.core.frames import MAX_PAYLOAD, Damaged
+from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import LAYOUTS, MAX_ENCODED, Decoder, encode, pack, unpack, wire_size
+from macstack.lockstep.history import add_to_history, pack_history, unpack_history
+from macstack.protocols.base import Feedback
+from macstack.sim.agent_frames import Query
 from tests.strategies import frames
 
 
@@ -23,7 +26,7 @@ def test_the_bytes_are_those_that_construct_builds_and_parses(frame):
 def test_frames_are_found_after_any_junk_however_the_reads_fall(parts, read):
     stream = b"".join(part if type(part) is bytes else encode([part]) for part in parts)
     whole = Decoder().feed(stream)
-    assert [f for f in whole if type(f) is not wire.Damaged] == [
+    assert [f for f in whole if type(f) is not Damaged] == [
         part for part in parts if type(part) is not bytes
     ]
     for size in (1, read):
@@ -37,12 +40,12 @@ def test_endless_junk_does_not_grow_the_buffer():
     for _ in range(200):
         assert decoder.feed(b"x" * 5000) == []
         assert len(decoder.pending) <= MAX_ENCODED + 1
-    junk, frame = decoder.feed(encode([wire.Query(3)]))
-    assert (junk.problem, frame) == ("too long", wire.Query(3))
+    junk, frame = decoder.feed(encode([Query(3)]))
+    assert (junk.problem, frame) == ("too long", Query(3))
 
 
 def test_the_largest_frame_passes():
-    data = wire.Data(*[0x01010101], *[0x0101] * 4, 1, 0x0101, 1, 1, b"\1" * wire.MAX_PAYLOAD)
+    data = wire.Data(*[0x01010101], *[0x0101] * 4, 1, 0x0101, 1, 1, b"\1" * MAX_PAYLOAD)
     assert Decoder().feed(encode([data])) == [data]
 
 
@@ -57,7 +60,7 @@ def test_any_wrong_bit_is_caught(frame, bit):
 def test_a_good_crc_around_anything_is_a_whole_frame_or_damage(head, body):
     raw = bytes([head]) + body
     frame = unpack(raw + zlib.crc32(raw).to_bytes(4, "little"))
-    if type(frame) is wire.Damaged:
+    if type(frame) is Damaged:
         assert frame.version == (head >> 4)
     else:
         assert raw.startswith(pack(frame)[:-4])

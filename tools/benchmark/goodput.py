@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from macstack.wire.frames import MAX_PAYLOAD
+from macstack.core.frames import MAX_PAYLOAD
 from tests.support import Commands, Namespaces, wait_for
 from tools.benchmark.measuring import Row
 

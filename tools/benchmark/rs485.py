@@ -13,11 +13,11 @@ from pathlib import Path
 import psutil
 
 from firmware_sim import Bus, Device, Image, build
+from macstack.core import frames as v2
+from macstack.core.roll_call import FULL_INTERVAL
 from macstack.firmware.toolchain import SOURCES
-from macstack.links.link import DEFAULT_BAUD, airtime
-from macstack.mac.v2.roll_call import FULL_INTERVAL
-from macstack.wire import v2
-from macstack.wire.codec import wire_size
+from macstack.lockstep.codec import wire_size
+from macstack.net.links.link import DEFAULT_BAUD, airtime
 from tools.benchmark.measuring import Row, paired
 
 SECONDS = FULL_INTERVAL  # of macstack, so that each turn has one call for new nodes

@@ -4,16 +4,16 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 from zlib import crc32
 
-from macstack.mac.protocols.group import TURN_LIMIT
-from macstack.mac.v2.outbox import TRIES, UNHEARD_CALLS, UNHEARD_TRIES
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, Damaged, Receipt
+from macstack.core.outbox import TRIES, UNHEARD_CALLS, UNHEARD_TRIES
+from macstack.lockstep.codec import DELIMITER, pack
+from macstack.lockstep.frames import NO_TOKEN, Bye, Invite, Reason
+from macstack.protocols.group import TURN_LIMIT
+from macstack.sim.agent_frames import MIN_TEST_PAYLOAD, Offer
 from macstack.testing.rules import Mismatch
 from macstack.testing.v2 import timing
 from macstack.testing.v2.network import Network
-from macstack.wire import v2
-from macstack.wire.codec import DELIMITER, pack
-from macstack.wire.frames import BROADCAST, NO_TOKEN, Bye, Damaged, Invite, Offer, Reason
-from macstack.wire.pattern import MIN_TEST_PAYLOAD
-from macstack.wire.v2 import Receipt
 
 LONG_PAYLOAD = 300  # longer than a COBS block
 CRC_SIZE = 4

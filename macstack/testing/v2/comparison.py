@@ -10,17 +10,17 @@ import time
 from collections import deque
 from copy import deepcopy
 
+from macstack.core import frames as v2
+from macstack.core.frames import FLAG_TEST, MAX_PAYLOAD, Damaged
 from macstack.errors import MacstackError
-from macstack.runtime.answering import STRAY_BYTES
-from macstack.runtime.node import new_client
+from macstack.lockstep.codec import Decoder, Frame, encode, wire_size
+from macstack.net.answering import STRAY_BYTES
+from macstack.net.driver import new_client
+from macstack.sim.agent_frames import Query, Status
 from macstack.testing.conform import APPLICATION_SENDS, SHOWN_BYTES
 from macstack.testing.rules import Mismatch
-from macstack.testing.v2.port import Port
-from macstack.testing.v2.subject import Subject
+from macstack.testing.v2.port import Port, Subject
 from macstack.text import count, duration
-from macstack.wire import v2
-from macstack.wire.codec import Decoder, Frame, encode, wire_size
-from macstack.wire.frames import FLAG_TEST, MAX_PAYLOAD, Damaged, Query, Status
 
 PATIENCE = 2.0  # seconds for an answer, on top of the time that the bytes take
 LONGEST_SILENCE = 0.25  # seconds in which a wrong answer is awaited

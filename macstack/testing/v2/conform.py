@@ -9,8 +9,7 @@ from macstack.testing.rules import Rule
 from macstack.testing.v2.checks import CHECKS, Check
 from macstack.testing.v2.joining import Joined, join
 from macstack.testing.v2.network import Network
-from macstack.testing.v2.port import Port
-from macstack.testing.v2.subject import Subject
+from macstack.testing.v2.port import Port, Subject
 from macstack.text import count
 
 _JOINING = Rule("a new node answers a call with Here", "Answering calls", "wire-2.md")

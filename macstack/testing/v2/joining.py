@@ -2,13 +2,14 @@
 
 from typing import NamedTuple, TypeVar
 
+from macstack.core import frames as v2
+from macstack.core.frames import FLAG_TEST, protocol_code
 from macstack.errors import MacstackError
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import Frame, encode
+from macstack.sim.agent_frames import Query, Status
 from macstack.testing.v2 import comparison
-from macstack.testing.v2.port import Port
-from macstack.testing.v2.subject import Subject
-from macstack.wire import frames as v1
-from macstack.wire import v2
-from macstack.wire.codec import Frame, encode
+from macstack.testing.v2.port import Port, Subject
 
 T = TypeVar("T")
 
@@ -28,13 +29,13 @@ class Joined(NamedTuple):
 async def join(port: Port, subject: Subject) -> Joined:
     # A node confirms nothing before its first Announce.
     sender = 2 if subject.node == 1 else 1
-    probe = v2.Data(0, 0, v1.FLAG_TEST, sender, subject.node, 0, 0, bytes(4), subject.network)
+    probe = v2.Data(0, 0, FLAG_TEST, sender, subject.node, 0, 0, bytes(4), subject.network)
     ack = await _ask(port, v2.Ack, [probe], PROBE_WAIT)
 
     here = await _call(port, subject)
     if problem := _problem_of(here, subject):
         raise MacstackError(problem)
-    if not await _ask(port, v1.Status, [v1.Query(subject.node)], comparison.PATIENCE):
+    if not await _ask(port, Status, [Query(subject.node)], comparison.PATIENCE):
         raise MacstackError("it does not answer Query: is it built without the test agent?")
     return Joined(here.max_payload, was_on_hub=ack is not None)
 
@@ -53,7 +54,7 @@ def _announce(subject: Subject, slot: int, called: int) -> v2.Announce:
     return v2.Announce(
         slot=slot,
         nodes=subject.nodes,
-        protocol=v1.protocol_code(subject.protocol),
+        protocol=protocol_code(subject.protocol),
         mtu=v2.DEFAULT_MTU,
         guard=0,
         answer_time=LONGEST_ANSWER_TIME,
@@ -81,7 +82,7 @@ async def _call(port: Port, subject: Subject) -> v2.Here:
 async def _why_no_here(port: Port, subject: Subject) -> str:
     if port.damaged:
         return f"expected Here, but it {port.link.why_no_frames()}"
-    status = await _ask(port, v1.Status, [v1.Query(subject.node)])
+    status = await _ask(port, Status, [Query(subject.node)])
     hello = await _ask(port, v1.Hello, [_INVITE, _INVITE])
     if status or hello:
         return f"it runs, but answers no call of network {subject.network}: set --network"

@@ -3,19 +3,17 @@
 from collections import Counter
 from random import Random
 
-from macstack.mac.v2.hub import Hub, HubSettings
-from macstack.registry import find_installed
-from macstack.runtime.node import new_client
+from macstack.core import frames as v2
+from macstack.core.counters import wrap
+from macstack.core.frames import BROADCAST, FLAG_TEST, Ack, Announce, Data, Receipt, protocol_code
+from macstack.core.slots import Hub, HubSettings
+from macstack.lockstep.codec import Frame
+from macstack.net.driver import new_client
+from macstack.protocols.registry import find_installed
+from macstack.sim.agent_frames import MIN_TEST_PAYLOAD, Offer, Reset, payload_of
 from macstack.testing.v2.comparison import Comparison
 from macstack.testing.v2.joining import LONGEST_ANSWER_TIME, Joined
-from macstack.testing.v2.port import Port
-from macstack.testing.v2.subject import Subject
-from macstack.wire import v2
-from macstack.wire.codec import Frame
-from macstack.wire.counters import wrap
-from macstack.wire.frames import BROADCAST, FLAG_TEST, Offer, Reset, protocol_code
-from macstack.wire.pattern import MIN_TEST_PAYLOAD, payload_of
-from macstack.wire.v2 import Ack, Announce, Data, Receipt
+from macstack.testing.v2.port import Port, Subject
 
 BOOT = 0xFFFF  # of the device; its first carry wraps
 PEER_BOOT = 0x1234  # of the other nodes

@@ -1,15 +1,28 @@
-"""The serial port of the device under test: bytes out, and the device's frames in."""
+"""The device under test, and its serial port: bytes out, and the device's frames in."""
 
 import asyncio
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass
 
+from macstack.core.frames import Damaged
 from macstack.errors import InputError, MacstackError
-from macstack.links import is_socket, open_link
-from macstack.links.link import Link, LinkDown, SerialOptions
-from macstack.links.stream import StreamLink
-from macstack.wire.codec import Decoder, Frame
-from macstack.wire.frames import Damaged
+from macstack.lockstep.codec import Decoder, Frame
+from macstack.net.links import is_socket, open_link
+from macstack.net.links.link import Link, LinkDown, SerialOptions
+from macstack.net.links.stream import StreamLink
+
+
+@dataclass(frozen=True, slots=True)
+class Subject:
+    port: str
+    baud: int
+    node: int
+    nodes: int
+    protocol: str
+    network: int
+    answer_time: float  # the seconds within which it has to answer
+
 
 ECHOES = 64  # the latest frames that an adapter may still echo
 

@@ -7,13 +7,13 @@ from copy import deepcopy
 from statistics import median
 from typing import NamedTuple
 
+from macstack.core import frames as v2
+from macstack.lockstep.codec import Frame, encode, wire_size
+from macstack.sim.agent_frames import MIN_TEST_PAYLOAD
 from macstack.testing.rules import Mismatch
 from macstack.testing.v2.comparison import describe
 from macstack.testing.v2.network import RARE_SILENCE, Network
 from macstack.text import duration
-from macstack.wire import v2
-from macstack.wire.codec import Frame, encode, wire_size
-from macstack.wire.pattern import MIN_TEST_PAYLOAD
 
 GUARD = 0.02  # seconds
 CLOCK_TOLERANCE = 0.1  # of the device's clock

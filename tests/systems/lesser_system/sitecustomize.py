@@ -4,7 +4,7 @@ import os
 import socket
 from functools import partial
 
-from macstack import processes
+from macstack.system import processes
 
 processes._libc = None  # Only Linux kills the children of a dead parent.
 if os.environ["LIKE"] == "windows":

@@ -1,1 +1,0 @@
-"""What runs on top of a node: a user's program, a pipe, or a network interface."""

@@ -1,0 +1,171 @@
+"""Whom the hub calls with its next Announce, and what it concludes from the answers.
+
+The calls time the nodes that have nothing to send, and show who is there. They give no turns.
+"""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Sequence
+from itertools import cycle
+from math import inf
+from typing import NamedTuple
+
+from macstack.core.answer_times import AnswerTimes
+from macstack.core.frames import NEW_NODES, NOBODY, Here
+from macstack.core.health import BusHealth
+
+log = logging.getLogger("macstack")
+
+INTERVAL = 1.0  # seconds from one Announce to the next
+SHORT_INTERVAL = 0.1  # while there are nodes to look for
+NEW_NODES_INTERVAL = 4.0  # that call is seldom answered, and so costs a long wait
+FULL_INTERVAL = 16.0  # in its place while every id is taken, so that only a stranger can answer
+TROUBLE = 8  # garbled slots among the latest 32, after which it comes sooner
+FIRST_PAUSE = 0.125  # seconds from one such call to the next; it doubles while the trouble lasts
+GONE_AFTER = 3  # calls in a row with no answer
+GARBLED_AFTER = 5  # calls in a row with a garbled one
+
+
+class Pace(NamedTuple):
+    """The first three are the least slots between two Announces, so that those leave room."""
+
+    alone: int  # while the hub knows no node
+    urgent: int
+    routine: int
+    more_calls: int  # for a new node
+    new_nodes_interval: float  # seconds
+
+
+# A USB adapter's delay varies from 0 to 16 ms, so one answer says little.
+ON_A_LINE = Pace(8, 8, 8, more_calls=3, new_nodes_interval=NEW_NODES_INTERVAL)
+# A call takes as long as a slot, and several new nodes answer in vain.
+ON_A_RADIO = Pace(1, 4, 32, more_calls=0, new_nodes_interval=FULL_INTERVAL)
+
+
+class RollCall:
+    """`own_id` is that of the hub's own node, or 0."""
+
+    def __init__(
+        self, nodes: int, own_id: int, times: AnswerTimes, health: BusHealth, pace: Pace
+    ) -> None:
+        self.present: set[int] = set()
+        self.gone: set[int] = set()
+        self.answers: dict[int, Here] = {}  # each node's latest
+        self._ids = range(1, nodes + 1)
+        self._others = set(self._ids) - {own_id}
+        self._times = times
+        self._health = health
+        self._pace = pace
+        self._urgent = deque(sorted(self._ids, key=lambda node: node == own_id))  # its own last
+        self._in_turn = cycle(self._ids)
+        self._calls_new_nodes = False
+        self._calls_slowest = False  # every other call goes to the node that sets the wait
+        self._senders: set[int] = set()  # those that have sent Data since the latest routine call
+        self._silent: Counter[int] = Counter()
+        self._garbled: Counter[int] = Counter()
+        self._latest_call = (-inf, -inf)  # its time and slot
+        self._latest_call_for_new = -FULL_INTERVAL
+        self._recent_slots: deque[bool] = deque(maxlen=32)  # whether each was garbled
+        self._has_trouble = False  # since the latest call for new nodes
+        self._pause = FIRST_PAUSE
+
+    def note_slot(self, is_garbled: bool) -> None:
+        """A node that is slower than the hub knows sends into other slots, and garbles them."""
+        self._recent_slots.append(is_garbled)
+        if is_garbled and sum(self._recent_slots) >= TROUBLE:
+            self._has_trouble = True
+
+    def is_due(self, now: float, slot: int) -> bool:
+        """`now` is in seconds from the hub's start."""
+        then, slot_then = self._latest_call
+        interval = SHORT_INTERVAL if self._urgent else INTERVAL
+        is_time = now - then >= interval or (self._has_trouble and self._wants_new_nodes(now))
+        return is_time and slot - slot_then >= self._least_slots()
+
+    def _least_slots(self) -> int:
+        if not self.present:
+            return self._pace.alone
+        return self._pace.urgent if self._urgent else self._pace.routine
+
+    def _wants_new_nodes(self, now: float) -> bool:
+        if self._has_trouble:
+            interval = self._pause
+        elif self.present == self._others:
+            interval = FULL_INTERVAL
+        else:
+            interval = self._pace.new_nodes_interval
+        return now - self._latest_call_for_new >= interval
+
+    def next_call(self, now: float, slot: int) -> int:
+        self._latest_call = (now, slot)
+        # Never twice in a row: where slots are long it is always due, and would take every call.
+        self._calls_new_nodes = self._wants_new_nodes(now) and not self._calls_new_nodes
+        if self._calls_new_nodes:
+            self._latest_call_for_new = now
+            longer = min(2 * self._pause, NEW_NODES_INTERVAL)
+            self._pause = longer if self._has_trouble else FIRST_PAUSE
+            self._has_trouble = False
+            return NEW_NODES
+        if self._urgent:
+            return self._urgent[0]
+        return self._routine_call()
+
+    def _routine_call(self) -> int:
+        """A node that sends is timed by its packets, so a call would only hold up the line."""
+        self._calls_slowest = not self._calls_slowest
+        slowest = self._times.slowest_node
+        node = slowest if slowest and self._calls_slowest else next(self._in_turn)
+        has_sent = node in self._senders
+        self._senders.clear()
+        return NOBODY if has_sent else node
+
+    def note_sender(self, node: int) -> None:
+        self._senders.add(node)
+
+    def note_heard(self, node: int) -> None:
+        self._silent.pop(node, None)
+        self.present.add(node)
+        self.gone.discard(node)
+
+    def end_call(self, called: int, answers: Sequence[Here], is_garbled: bool) -> None:
+        if not answers:
+            self._times.note_unanswered_call()
+        for node, count in Counter(here.src for here in answers).items():
+            if count > 1:
+                self._health.note_same_id(node)
+        for here in answers:
+            if called == NEW_NODES or here.src not in self.answers:
+                self._urgent += [here.src] * self._pace.more_calls
+            self.answers[here.src] = here
+        if called == NEW_NODES:
+            if is_garbled:  # several have answered at once, so each gets a call of its own
+                self._urgent += [node for node in self._ids if node not in self._urgent]
+            return
+        if called in self._urgent:
+            self._urgent.remove(called)
+        if answers:
+            self._garbled.pop(called, None)
+        elif is_garbled:
+            self._note_garbled(called)
+        elif called in self.present:
+            self._note_silent(called)
+        if not self._urgent:
+            self._times.of_new_nodes = 0
+
+    def _note_garbled(self, node: int) -> None:
+        self._garbled[node] += 1
+        if self._garbled[node] < GARBLED_AFTER:
+            self._urgent.appendleft(node)
+        else:
+            self._health.note_garbled_answers(node)
+
+    def _note_silent(self, node: int) -> None:
+        self._silent[node] += 1
+        if self._silent[node] < GONE_AFTER:
+            self._urgent.appendleft(node)
+            return
+        log.info("node %d no longer answers", node)
+        self.present.remove(node)
+        self.gone.add(node)
+        self.answers.pop(node, None)
+        self._times.forget(node)

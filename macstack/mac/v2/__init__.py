@@ -1,1 +1,0 @@
-"""The node and the hub of wire version 2, in which the destination confirms each packet."""

@@ -1,0 +1,1 @@
+"""What ships on asyncio: `join`, `hub`, their driver, the links, pipes and TUN."""

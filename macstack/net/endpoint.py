@@ -1,0 +1,171 @@
+"""The application API: a program joins a channel as a node, and sends and receives bytes."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from typing import Self
+
+from macstack.core.frames import BROADCAST, DEFAULT_MTU, DEFAULT_RADIO_MTU, protocol_code
+from macstack.core.slots import Hub, HubSettings
+from macstack.errors import InputError
+from macstack.lockstep.codec import Incoming
+from macstack.lockstep.frames import MAX_NODES
+from macstack.net import limits
+from macstack.net.driver import NodeDriver, new_client
+from macstack.net.event_loop import background
+from macstack.net.hub import HubDriver
+from macstack.net.hub_port import HubTimes
+from macstack.net.links.link import DEFAULT_BAUD, SerialOptions
+from macstack.net.own_node import OwnNode
+from macstack.net.packet_socket import PacketSocket
+from macstack.protocols.recovery import form_for_medium
+from macstack.protocols.registry import find_protocol
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    """What a node received. `dst` is None where it went to all."""
+
+    src: int
+    dst: int | None
+    payload: bytes
+
+
+def packet_of(frame: Incoming) -> Packet:
+    return Packet(frame.src, None if frame.dst == BROADCAST else frame.dst, frame.payload)
+
+
+class Endpoint:
+    """A node that a program drives. `join` makes one; `async for` gives its packets."""
+
+    def __init__(self, socket: PacketSocket) -> None:
+        self.id = socket.client.id
+        self._socket = socket
+
+    @property
+    def nodes(self) -> int:
+        """The size of the network."""
+        return self._socket.client.nodes
+
+    @property
+    def max_payload(self) -> int:
+        return self._socket.client.mtu
+
+    @property
+    def dropped(self) -> int:
+        """Packets that arrived while the receive buffer was full."""
+        return self._socket.dropped
+
+    @dropped.setter
+    def dropped(self, packets: int) -> None:
+        self._socket.dropped = packets
+
+    async def send(self, payload: bytes, to: int | None = None, *, wait: bool = False) -> None:
+        """Queue a packet for a node, or for all others. Waits while the queue is full.
+
+        With `wait`, also waits for the packet's fate. On a hub's line it returns once the
+        destination has confirmed the packet, and raises after 8 tries. Elsewhere, and for a
+        broadcast, it returns once the packet has got through, and raises if that is known not to
+        arrive. A cancelled call has either queued the packet, which will then be sent, or done
+        nothing.
+        """
+        await self._socket.send(bytes(memoryview(payload)), to, wait=wait)
+
+    async def flush(self) -> None:
+        """Wait until every queued packet has got through. Raises if any is known to be lost."""
+        await self._socket.flush()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Packet:
+        """The next packet. The iteration ends with the channel's run, or with `join`'s block."""
+        frame = await self._socket.receive()
+        if frame is None:
+            raise StopAsyncIteration
+        return packet_of(frame)
+
+
+def check_sizes(queue: int, buffer: int) -> None:
+    if min(queue, buffer) < 1:
+        raise InputError("queue and buffer must hold at least one packet")
+
+
+@asynccontextmanager
+async def join(
+    url: str,
+    id: int,
+    *,
+    queue: int = 64,
+    buffer: int = 1024,
+    secret: str | None = None,
+    protocol: str = "",
+    baud: int = DEFAULT_BAUD,
+    rts: bool = False,
+    network: int = 0,
+) -> AsyncIterator[Endpoint]:
+    """Join the channel or the hub at `url` as node `id`, waiting for it if need be.
+
+    `queue` and `buffer` are the most packets that wait to be sent and to be read. Leaving the
+    block waits until the queued packets have got through.
+    """
+    if not 1 <= id <= MAX_NODES:
+        raise InputError(f"a node's id is from 1 to {MAX_NODES}, not {id}")
+    check_sizes(queue, buffer)
+    limits.check_number("network", network)
+    client = new_client(id, protocol=protocol, network=network, secret=secret)
+    driver = NodeDriver(client, url, SerialOptions(baud, rts))
+    async with PacketSocket(driver, queue, buffer).open() as socket:
+        yield Endpoint(socket)
+
+
+@asynccontextmanager
+async def hub(
+    port: str,
+    nodes: int,
+    id: int,
+    *,
+    protocol: str = "cima",
+    network: int = 0,
+    baud: int = DEFAULT_BAUD,
+    rts: bool = False,
+    collisions: str | None = None,
+    mtu: int | None = None,
+    guard: str = "0us",
+    answer_time: str | None = None,
+    slot_time: str | None = None,
+    queue: int = 64,
+    buffer: int = 1024,
+) -> AsyncIterator[Endpoint]:
+    """Be the hub of the line or the radio at a port, and its node `id`, while the block lasts.
+
+    The settings are those of `macstack hub`, and `queue` and `buffer` those of `join`. The whole
+    network waits while the program blocks the event loop.
+    """
+    check_sizes(queue, buffer)
+    hides_collisions = limits.collisions_at(port, collisions) != "garbled"
+    is_radio = limits.is_radio(port, collisions)
+    if mtu is None:
+        mtu = DEFAULT_RADIO_MTU if is_radio else DEFAULT_MTU
+    for key, number in {"nodes": nodes, "network": network, "mtu": mtu, "baud": baud}.items():
+        limits.check_number(key, number)
+    if not 1 <= id <= nodes:
+        raise InputError(f"there is no node {id} in a network of {nodes}")
+    guard_time = limits.seconds("guard", guard) or 0
+    times = HubTimes(
+        limits.seconds("answer_time", answer_time), limits.seconds("slot_time", slot_time), is_radio
+    )
+    limits.check_answer_time(times.answer_time, guard_time, baud)
+    code = protocol_code(protocol, hides_collisions)
+    settings = HubSettings(nodes, code, network, mtu, round(guard_time * 1e6))
+    protocol_class = limits.check_protocol(protocol, find_protocol(protocol))
+    own_node = OwnNode(new_client(id, protocol=protocol, network=network))
+    hub = Hub(settings, form_for_medium(protocol, protocol_class, hides_collisions)(id, nodes, 1))
+    driver = HubDriver(hub, SerialOptions(baud, rts), times, own_node)
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(driver.open(port))
+        stack.push_async_callback(driver.end)
+        await stack.enter_async_context(background(driver.run()))
+        yield Endpoint(
+            await stack.enter_async_context(PacketSocket(own_node, queue, buffer).open())
+        )

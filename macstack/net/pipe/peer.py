@@ -1,0 +1,79 @@
+"""The node at the other end of a pipe."""
+
+import asyncio
+import logging
+
+from macstack.core.frames import FLAGS_PROBE
+from macstack.errors import MacstackError
+from macstack.lockstep.codec import Incoming
+from macstack.lockstep.frames import Presence
+from macstack.net.packet_socket import PacketSocket
+
+log = logging.getLogger("macstack")
+
+TICK = 0.25  # seconds. Waits are counted in ticks, so that time spent suspended does not count.
+TICK_SLOTS = 5  # idle slots in a tick, on a medium so slow that those take longer
+GONE_AFTER = 40  # ticks for which the other node may be without a link
+SMALLEST_PACKET = 4  # bytes; every node takes so many
+
+
+class Peer:
+    def __init__(self, socket: PacketSocket, id: int) -> None:
+        self.socket = socket
+        self.id = id
+        self._strangers: set[int] = set()
+        self._unlinked_ticks = 0
+
+    @property
+    def ended_early(self) -> str:
+        return f"{self.socket.client.host} ended its run before the transfer was complete"
+
+    async def tick(self) -> None:
+        waited = 0.0
+        while waited < self.socket.client.at_least(TICK, TICK_SLOTS):  # that changes meanwhile
+            await asyncio.sleep(TICK)
+            waited += TICK
+
+    async def send(self, payload: bytes, flags: int) -> None:
+        await self.socket.send(payload, self.id, flags)
+
+    async def probe(self, size: int = 0) -> bool:
+        """Send a packet that only a pipe gets to see. Returns whether the node confirmed it."""
+        socket = self.socket
+        if not socket.client.is_confirmed:
+            await socket.send(b"", self.id, FLAGS_PROBE)
+            return False
+        try:
+            await socket.send(bytes(size), self.id, FLAGS_PROBE, wait=True)
+        except MacstackError:
+            if socket.client.finished:
+                raise MacstackError(self.ended_early) from None
+            return False
+        return True
+
+    async def find_packet_size(self) -> int:
+        """On a hub's line, nobody tells what a node takes. So this halves it until that works."""
+        size = self.socket.client.mtu
+        while size > SMALLEST_PACKET and not await self.probe(size):
+            size = max(size // 2, SMALLEST_PACKET)
+        return size
+
+    async def receive(self) -> Incoming | None:
+        """Its next packet, or None when the channel has ended its run."""
+        while (packet := await self.socket.receive()) and packet.src != self.id:
+            if packet.src not in self._strangers:
+                self._strangers.add(packet.src)
+                log.info("ignoring node %d: this pipe is with node %d", packet.src, self.id)
+        return packet
+
+    async def presence(self) -> Presence | None:
+        return await self.socket.presence(self.id)
+
+    async def is_gone(self) -> bool:
+        """Ask once a tick. On a bus nobody knows, and the answer is no."""
+        presence = await self.presence()
+        if presence and not presence.node:
+            self._unlinked_ticks += 1
+        else:
+            self._unlinked_ticks = 0
+        return self._unlinked_ticks > GONE_AFTER

@@ -1,0 +1,54 @@
+"""How a run stands, for `ctl status`, the page and `--watch`. docs/steering.md has its fields."""
+
+import msgspec
+
+from macstack.sim.channel import Channel
+
+
+class NodeStatus(msgspec.Struct, frozen=True):
+    id: int
+    link: str
+    state: str
+    queued: int | None  # None where only the node knows
+    delivered: int
+    dropped: int
+    throughput: float
+    mean_delay: float | None
+    late: int
+
+
+class RunStatus(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = 1
+    pid: int
+    state: str  # waiting, running, paused or ended
+    clock: str  # lock-step, real time or hub
+    protocol: str
+    seed: int
+    slot: int  # how many have ended
+    slots: int | None
+    speed: float | None
+    idle: int
+    successes: int
+    collisions: int
+    skipped_slots: int
+    faults: list[str]
+    nodes: list[NodeStatus]
+
+    def to_json(self) -> str:
+        return msgspec.json.format(msgspec.json.encode(self)).decode() + "\n"
+
+
+def node_status(channel: Channel, node: int) -> NodeStatus:
+    account = channel.traffic.accounts[node]
+    has_own_queue = node in channel.roster.applications or account.untimed
+    return NodeStatus(
+        id=node,
+        link=channel.roster.members[node].link,
+        state=channel.state(node),
+        queued=None if has_own_queue else account.queued,
+        delivered=account.delivered,
+        dropped=account.drops.total(),
+        throughput=account.delivered / max(1, channel.slot),
+        mean_delay=account.total_delay / account.timed if account.timed else None,
+        late=channel.late[node],
+    )

@@ -1,1 +1,0 @@
-"""The asyncio driver of a node, and the two clocks that drive a channel's slots."""

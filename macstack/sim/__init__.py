@@ -1,0 +1,1 @@
+"""What emulation adds on either wire: the test agent, test traffic, faults, radios and accounts."""

@@ -1,0 +1,147 @@
+"""Half-duplex packet radios on one frequency, and KISS modems on pseudo-terminals for them.
+
+The model carries bytes, and knows no frames.
+"""
+
+import asyncio
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+
+from macstack.core import kiss
+from macstack.protocols.chance import stream
+from macstack.system.pty import Pty
+
+PREAMBLE = 8  # bytes of airtime for a frame's preamble, its sync word, and the radio's own CRC
+
+
+@dataclass(frozen=True, slots=True)
+class AirSettings:
+    rate: int  # bits a second
+    latency: float = 0  # seconds from handing a radio a frame until it is on the air
+    frame_limit: int = 255  # bytes; a radio drops a longer frame
+    collisions: str = "silent"
+    pair_loss: Mapping[frozenset[int], float] = field(default_factory=dict)
+    seed: int = 1
+
+    def airtime(self, size: int) -> float:
+        return 8 * (PREAMBLE + size) / self.rate
+
+
+@dataclass(slots=True, eq=False)
+class _Transmission:
+    sender: int
+    data: bytes
+    start: float
+    end: float
+    overlaps: list["_Transmission"] = field(default_factory=list)
+
+
+class Air:
+    """Radios have numbers. Each has a function in `listeners`, which gets what it hears."""
+
+    def __init__(self, settings: AirSettings) -> None:
+        self.settings = settings
+        self.listeners: dict[int, Callable[[bytes], None]] = {}
+        # It is told the listener and the bytes, for each frame that a radio does not get whole.
+        self.on_miss: Callable[[int, bytes], None] = lambda listener, data: None
+        self._random = stream(settings.seed, "air")
+        self._transmissions: list[_Transmission] = []  # those that have not ended
+        self._busy_until: defaultdict[int, float] = defaultdict(float)  # by sender
+
+    def send(self, sender: int, data: bytes) -> None:
+        """A radio sends its frames one after the other, and does not listen first."""
+        if len(data) > self.settings.frame_limit:
+            return
+        loop = asyncio.get_running_loop()
+        start = max(loop.time() + self.settings.latency, self._busy_until[sender])
+        new = _Transmission(sender, data, start, start + self.settings.airtime(len(data)))
+        self._busy_until[sender] = new.end
+        for other in self._transmissions:
+            if other.start < new.end and new.start < other.end:
+                other.overlaps.append(new)
+                new.overlaps.append(other)
+        self._transmissions.append(new)
+        loop.call_at(new.end, self._end, new)
+
+    def _end(self, transmission: _Transmission) -> None:
+        self._transmissions.remove(transmission)
+        for listener, hear in list(self.listeners.items()):
+            if listener == transmission.sender:
+                continue
+            data = self._as_heard(transmission, listener)
+            if data != transmission.data:
+                self.on_miss(listener, transmission.data)
+            if data:
+                hear(data)
+        transmission.overlaps.clear()
+
+    def _as_heard(self, transmission: _Transmission, listener: int) -> bytes:
+        if self._random.random() < self._loss(transmission.sender, listener):
+            return b""
+        senders = {other.sender for other in transmission.overlaps}
+        if listener in senders:  # it cannot hear while it sends
+            return b""
+        rivals = [sender for sender in senders if self._loss(sender, listener) < 1]
+        if not rivals:
+            return transmission.data
+        if self.settings.collisions == "silent" or not self._is_strongest(transmission, rivals):
+            return b""
+        if self.settings.collisions == "capture":
+            return transmission.data
+        return _garbled(transmission.data)
+
+    def _is_strongest(self, transmission: _Transmission, rivals: list[int]) -> bool:
+        seed = self.settings.seed
+        own = strength_of(transmission.sender, seed)
+        return all(own > strength_of(rival, seed) for rival in rivals)
+
+    def _loss(self, sender: int, listener: int) -> float:
+        return self.settings.pair_loss.get(frozenset((sender, listener)), 0)
+
+
+def _garbled(data: bytes) -> bytes:
+    """As a chip hands over a frame with a CRC error: it began well, and ends wrong."""
+    return data[:-1] + bytes([data[-1] ^ 0xFF])
+
+
+def strength_of(node: int, seed: int) -> float:
+    """With capture, the strongest sender gets through. As with distance, a run has one order."""
+    return stream(seed, "strength", node).random()
+
+
+_READ_SIZE = 4096
+
+
+@contextmanager
+def kiss_modems(air: Air, count: int) -> Iterator[list[str]]:
+    """The serial ports of the radios from 0 on."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(_modem(air, radio)) for radio in range(count)]
+
+
+@contextmanager
+def _modem(air: Air, radio: int) -> Iterator[str]:
+    loop = asyncio.get_running_loop()
+    unframer = kiss.Unframer()
+
+    def read() -> None:
+        with suppress(OSError):
+            for data in unframer.feed(os.read(pty.master, _READ_SIZE)):
+                air.send(radio, data)
+
+    def hear(data: bytes) -> None:
+        with suppress(OSError):  # The frame is lost if nobody reads that port.
+            os.write(pty.master, kiss.message(kiss.DATA, data))
+
+    with closing(Pty()) as pty:
+        os.set_blocking(pty.master, False)
+        loop.add_reader(pty.master, read)
+        air.listeners[radio] = hear
+        try:
+            yield pty.path
+        finally:
+            del air.listeners[radio]
+            loop.remove_reader(pty.master)

@@ -1,0 +1,255 @@
+"""The hub of wire version 2, with test traffic, faults and accounts around it.
+
+A packet counts as delivered when the hub has heard its destination confirm it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from macstack.core import frames as v2
+from macstack.core.frames import BROADCAST, Damaged, Data, Receipt, is_test, protocol_code
+from macstack.core.outbox import TRIES
+from macstack.core.slots import Hub, HubSettings, Outcome
+from macstack.lockstep.codec import Frame
+from macstack.protocols.base import COLLISION, Protocol
+from macstack.sim.account import Stopwatch
+from macstack.sim.agent_frames import Status, serial_of
+from macstack.sim.channel import Channel, Reception
+from macstack.sim.faults import Fault
+from macstack.sim.network import Network
+from macstack.sim.traffic import Arrivals
+from macstack.sim.watcher import Mark
+
+MAX_HELD = 256  # frames of one slot; only a line full of junk has more
+REPEAT_OFFER_AFTER = 8  # slots in which a node with test packets has not sent, and 2 a node
+
+_DROP_REASONS: dict[int, str] = {
+    Receipt.NONE: "not confirmed",
+    Receipt.FULL: "destination full",
+    Receipt.TOO_LARGE: "too large",
+    Receipt.RESTARTED: "destination restarted",
+}
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """The latest packet that has got through from one node to one destination."""
+
+    packet: Data
+    tries: int = 0
+    receipt: int = Receipt.NONE
+    is_settled: bool = False  # it has been booked as delivered or dropped
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.tries >= TRIES or self.receipt in (Receipt.TOO_LARGE, Receipt.RESTARTED)
+
+
+class V2Channel(Channel):
+    hub: Hub
+
+    def __init__(
+        self,
+        network: Network,
+        protocol: Protocol,
+        link: str,
+        arrivals: Arrivals,
+        faults: Iterable[Fault] = (),
+    ) -> None:
+        code = protocol_code(network.protocol, network.hides_collisions)
+        settings = HubSettings(
+            network.nodes, code, network.network, network.mtu, network.guard, network.first_slot
+        )
+        super().__init__(network, Hub(settings, protocol), arrivals, faults)
+        self.link = link  # as in the report
+        self.stopwatch = Stopwatch(network.ids)
+        self.with_application: set[int] = set()  # the nodes that have sent other than test packets
+        self.with_agent: set[int] = set()  # those that have sent a test packet or a Status
+        self._now = 0.0  # in seconds, as of the latest opening or closing of a slot
+        self._held: list[Frame] = []  # the open slot's frames, until their fate is known
+        self._attempts: dict[tuple[int, int], _Attempt] = {}  # by sender and destination
+        self._confirmed: Counter[int] = Counter()  # by destination
+        self._last_contact = dict.fromkeys(network.ids, 0)  # its latest Offer or success
+        for node in network.ids:  # there is no greeting, so any node may be there
+            self.roster.connect(node)
+
+    # Opening a slot.
+
+    def offer(self, node: int, slot: int) -> None:
+        super().offer(node, slot)
+        self.stopwatch.note_arrival(node, self.traffic.accounts[node].queue, self._now)
+
+    def open_slot(self, now: float) -> list[Frame]:
+        """What to send. It is nothing if a fault takes the beacon away."""
+        self._now = now
+        self.begin_slot()
+        if self.injector.now.deaf:
+            return []
+        frames: list[Frame] = []
+        for node in self.network.ids:
+            if node in self.injector.resets or self._needs_offer(node):
+                self.traffic.repeat_offer(node)
+                frames += self.orders(node)
+                self._last_contact[node] = self.slot
+        return [*frames, self.hub.beacon()]
+
+    def _needs_offer(self, node: int) -> bool:
+        """Offers take time on the line, so a node gets one only if it would act on it."""
+        traffic = self.traffic
+        if not traffic.accounts[node].queue:
+            return False
+        if self.slot - self._last_contact[node] > REPEAT_OFFER_AFTER + 2 * self.network.nodes:
+            return True  # it may have missed the last one
+        # CIMA asks only whether a packet waits, and whether it is the last.
+        knows_enough = self.network.protocol.startswith("cima") and traffic.offered(node) >= 2
+        return traffic.has_news(node) and not knows_enough
+
+    # Frames on the line, in both directions.
+
+    def note_frame(self, frame: Frame) -> None:
+        sender = self._sender_of(frame)
+        if sender:
+            self.roster.note_link(sender, self.link)
+            self.roster.connect(sender)
+        if sender and type(frame) is Status:
+            self.with_agent.add(sender)
+            if self.slot:  # before the first slot, its counters are those of an earlier run
+                self.take_status(frame)
+        if not self.is_slot_open or type(frame) is v2.Beacon or not self._holds(frame):
+            self._show_outside_exchange(frame)
+
+    def note_unheard(self, frame: Frame) -> None:
+        """Only an emulated medium can tell of a frame that was sent, and did not reach the hub."""
+        if self.is_slot_open and self._is_timely(frame):
+            self._holds(frame)
+        elif type(frame) is Data:
+            self._show_outside_exchange(frame)
+
+    def _holds(self, frame: Frame) -> bool:
+        """From the first Data on, frames wait for the slot's end, so that they stay in order."""
+        if (self._held or type(frame) is Data) and len(self._held) < MAX_HELD:
+            self._held.append(frame)
+            return True
+        return False
+
+    def _sender_of(self, frame: Frame) -> int:
+        """0 for the hub itself, and for a stranger."""
+        if not isinstance(frame, Data | v2.Ack | v2.Here | Status):
+            return 0
+        is_ours = isinstance(frame, Status) or frame.network == self.network.network
+        return frame.src if is_ours and frame.src in self.network.ids else 0
+
+    def _show_outside_exchange(self, frame: Frame) -> None:
+        sender = self._sender_of(frame)
+        mark = Mark.DAMAGED if type(frame) is Damaged else Mark.CONTROL
+        if type(frame) is Data:
+            mark = Mark.LATE if sender else Mark.REFUSED
+            if sender:
+                self.late[sender] += 1
+        self.show(sender, frame, mark)
+
+    # Closing a slot.
+
+    def close_slot(self, now: float) -> Outcome:
+        self._now = now
+        hub = self.hub
+        slot = self.slot
+        senders = [hub.packet.src] if hub.packet else []
+        if self.injector.now.destroys(senders):
+            hub.declare_collision()
+        elif self.injector.now.loses(senders):
+            hub.overlook_packet()
+        self._show_held()
+        outcome = hub.close_slot()
+        self.is_slot_open = False
+        if outcome.packet:
+            self._book(outcome.packet, outcome.receipt, slot)
+        self.finish_slot(slot, outcome.feedback, outcome.packet.src if outcome.packet else 0)
+        return outcome
+
+    def _show_held(self) -> None:
+        senders = {self._sender_of(frame) for frame in self._held if self._is_timely(frame)}
+        feedback = self.hub.feedback
+        if self.truth:
+            self.truth.count(len(senders), feedback)
+        for frame in self._held:
+            sender = self._sender_of(frame)
+            may_fail_here = not self.hub.packet or self.network.hides_collisions
+            if frame is self.hub.packet:
+                self.show(sender, frame, Mark.REPEAT if self._is_repeat(frame) else Mark.SUCCESS)
+            elif self._is_timely(frame) and may_fail_here:
+                mark = self.book_failure(sender, len(senders), is_garbled=feedback is COLLISION)
+                self.show(sender, frame, mark)
+            else:
+                self._show_outside_exchange(frame)
+        self._held.clear()
+
+    def _is_timely(self, frame: Frame) -> bool:
+        return type(frame) is Data and bool(self._sender_of(frame)) and self.hub.is_timely(frame)
+
+    def _is_repeat(self, packet: Data) -> bool:
+        attempt = self._attempts.get((packet.src, packet.dst))
+        return bool(attempt and _id_of(attempt.packet) == _id_of(packet))
+
+    def _book(self, packet: Data, receipt: int, slot: int) -> None:
+        pair = (packet.src, packet.dst)
+        self.injector.note_boot(packet.src, packet.boot)
+        self._last_contact[packet.src] = slot
+        (self.with_agent if is_test(packet) else self.with_application).add(packet.src)
+        if not self._is_repeat(packet):
+            if earlier := self._attempts.get(pair):
+                self._drop(earlier)  # unless it is settled, its sender has given it up
+            self._attempts[pair] = _Attempt(packet)
+        attempt = self._attempts[pair]
+        attempt.tries += 1
+        attempt.receipt = receipt
+        if attempt.is_settled:
+            return
+        if receipt == Receipt.TAKEN or packet.dst == BROADCAST:
+            attempt.is_settled = True
+            self._confirmed[packet.dst] += 1
+            if (arrival := self.traffic.depart(packet, slot)) is not None:
+                self.stopwatch.note_departure(packet.src, arrival, self._now)
+        elif attempt.is_hopeless and is_test(packet):
+            self._drop(attempt)
+            self.traffic.repeat_offer(packet.src)
+
+    def _drop(self, attempt: _Attempt) -> None:
+        if attempt.is_settled:
+            return
+        attempt.is_settled = True
+        packet = attempt.packet
+        account = self.traffic.accounts[packet.src]
+        reason = _DROP_REASONS[attempt.receipt]
+        if is_test(packet):
+            account.drop_serial(serial_of(packet.payload), reason)
+        else:
+            account.drop_own(reason)
+
+    # For the report.
+
+    def settle(self) -> None:
+        """Book the applications' packets that have had all their tries."""
+        for attempt in self._attempts.values():
+            if attempt.is_hopeless:
+                self._drop(attempt)
+
+    def unconfirmed_destinations(self, sender: int) -> list[int]:
+        """Those that did not take the latest packet that the hub heard from this sender."""
+        return sorted(
+            dst
+            for (src, dst), attempt in self._attempts.items()
+            if src == sender and attempt.receipt != Receipt.TAKEN
+        )
+
+    def has_application_traffic(self) -> bool:
+        return bool(self.with_application)
+
+    def reception(self, node: int) -> Reception:
+        """What was not confirmed is dropped at its sender, so nothing is missed here."""
+        return Reception(self._confirmed[node], Counter())
+
+
+def _id_of(packet: Data) -> tuple[int, int]:
+    return packet.boot, packet.seq

@@ -1,0 +1,1 @@
+"""Files, processes and sockets, the same on Linux, macOS and Windows."""
