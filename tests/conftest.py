@@ -73,6 +73,30 @@ def logger_as_in_a_program():
     log.setLevel(logging.NOTSET)
 
 
+class LoopErrors(logging.Handler):
+    def __init__(self):
+        super().__init__(logging.ERROR)
+        self.texts = []
+
+    def emit(self, record):
+        if record.exc_info:
+            self.texts.append(self.format(record))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """An event loop only logs an exception in a callback, or in a task that nobody awaits."""
+    errors = LoopErrors()
+    logging.getLogger("asyncio").addHandler(errors)
+    try:
+        result = yield
+    finally:
+        logging.getLogger("asyncio").removeHandler(errors)
+    if errors.texts:
+        pytest.fail(f"the event loop has swallowed an exception: {errors.texts[0]}", pytrace=False)
+    return result
+
+
 @pytest.fixture
 def cli(tmp_path):
     with Commands(tmp_path) as commands:

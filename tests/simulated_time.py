@@ -9,16 +9,16 @@ import ctypes
 import selectors
 import subprocess
 from math import inf
+from types import SimpleNamespace
 from unittest import mock
 
 from macstack.firmware.pacer import Wire
 from macstack.firmware.toolchain import FLAGS, SOURCES
 from macstack.net import links
-from macstack.net.driver import NodeDriver, new_client
-from macstack.net.links.link import LinkDown, SerialOptions
-from macstack.net.links.stream import SerialLink
+from macstack.net.links.link import LinkDown, SerialOptions, serial_link
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
+from tests.nodes import plain_node
 from tests.support import ROOT
 
 TURN = 1e-6  # seconds that a turn of the event loop takes
@@ -41,6 +41,11 @@ class Loop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self.now
+
+
+def simulated_ports(open_link):
+    """In this context, every URL is opened by that function."""
+    return mock.patch.object(links, "module_for", lambda url: SimpleNamespace(open_link=open_link))
 
 
 class Timer:
@@ -115,15 +120,18 @@ class Run:
     def __init__(self, scenario, ids=None, firmware=None, **line_options):
         self.scenario, self.firmware = scenario, firmware or {}
         self.ids = ids or range(1, scenario.nodes + 1)
-        self.clients = {port: new_client(id) for port, id in enumerate(self.ids, 1)}
+        self.nodes = {
+            port: plain_node(id, f"sim://{port}", baud=scenario.baud)
+            for port, id in enumerate(self.ids, 1)
+        }
         self.transports, self.unplugged, self._events = {}, set(), []
         options = {"baud": scenario.baud, **line_options}
         if scenario.link == "bus":
-            self.bus = Line([0, *self.clients], shared=True, **options)
-            self.lines = dict.fromkeys([0, *self.clients], self.bus)
+            self.bus = Line([0, *self.nodes], shared=True, **options)
+            self.lines = dict.fromkeys([0, *self.nodes], self.bus)
             self.medium = media.bus_driver(scenario)
         else:  # the channel's end of node k's cable is port -k
-            cables = {port: Line([-port, port], shared=False, **options) for port in self.clients}
+            cables = {port: Line([-port, port], shared=False, **options) for port in self.nodes}
             self.lines = cables | {-port: cable for port, cable in cables.items()}
             self.medium = media.link_server(scenario)
 
@@ -145,7 +153,7 @@ class Run:
         plan = RunPlan(self.medium, self._open_links, min_nodes, 10, self.scenario.slots)
         emulation = Emulation(self.scenario, plan, Timer())
         with (
-            mock.patch.dict(links.OPENERS, sim=self._open),
+            simulated_ports(self._open),
             asyncio.Runner(loop_factory=Loop) as runner,
         ):
             return runner.run(emulation.play(**outputs))
@@ -154,23 +162,22 @@ class Run:
         port = int(url.removeprefix("sim://"))
         if port in self.unplugged:
             raise LinkDown("it is unplugged")
-        link = SerialLink(url, receiver, options)
+        link = serial_link(url, receiver, options)
         self.transports[port] = Transport(self.lines[port], port, link)
         return link
 
     async def _open_links(self, stack):
         serial = SerialOptions(self.scenario.baud)
-        for port, client in self.clients.items():
+        for port, driver in self.nodes.items():
             if core := self.firmware.get(port):
                 self._connect_core(port, core)
             else:
-                driver = NodeDriver(client, f"sim://{port}", serial)
                 stack.callback(asyncio.create_task(driver.run()).cancel)
         await asyncio.sleep(0)
         if self.scenario.link == "bus":
             await stack.enter_async_context(self.medium.attach("sim://0", serial))
         else:
-            for port in self.clients:
+            for port in self.nodes:
                 await stack.enter_async_context(self.medium.attach(f"sim://{-port}", port, serial))
         for seconds, action in self._events:
             asyncio.get_running_loop().call_at(seconds, action)

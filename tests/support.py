@@ -12,7 +12,8 @@ from pathlib import Path
 import psutil
 
 from macstack.capture.wireshark import DISSECTOR
-from macstack.lockstep.codec import Decoder, encode
+from macstack.core.framing import Kiss, without_padding
+from macstack.lockstep.codec import Decoder, encode, pack, unpack
 from macstack.sim.watcher import Watcher
 
 ROOT = Path(__file__).parent.parent
@@ -51,6 +52,16 @@ def tshark(path, *flags):
     done = subprocess.run(argv, capture_output=True, text=True, errors="replace", env=env)
     assert done.returncode == 0 and "Lua" not in done.stderr + done.stdout, done.stderr
     return done.stdout
+
+
+def kiss_encode(frames):
+    return b"".join(Kiss().encode(pack(frame)) for frame in frames)
+
+
+def frame_on_air(data):
+    """None for the traffic of others."""
+    raw = without_padding(data)
+    return unpack(raw) if raw else None
 
 
 class Rows(Watcher):

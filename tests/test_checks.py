@@ -57,6 +57,10 @@ def test_private_members_of_other_modules_are_found(source, is_refused):
     assert bool(list(foreign_members(source))) == is_refused
 
 
+# The contracts allow this one import upwards, and fail if it is not there.
+LAZY_IMPORT = "import macstack.lockstep.both_wires  # noqa: F401\n"
+
+
 @pytest.fixture
 def project(tmp_path):
     """The project's settings and checks, with all its other modules empty."""
@@ -67,6 +71,7 @@ def project(tmp_path):
             empty.parent.mkdir(parents=True, exist_ok=True)
             empty.touch()
     shutil.copytree(ROOT / "tools/checks", tmp_path / "tools/checks", dirs_exist_ok=True)
+    (tmp_path / "macstack/net/driver.py").write_text(LAZY_IMPORT)
     (tmp_path / "tests").mkdir()
     return tmp_path
 
@@ -87,7 +92,7 @@ def test_a_project_without_a_sample_passes(project, command):
     [
         (RUFF, {"tools/a.py": "import os\n\nos._secret()"}, "Private member accessed"),
         (RUFF, {"tests/a.py": "def f(a, b, c):\n    return a and b or c"}, "Parenthesize"),
-        (LINT_IMPORTS, {"macstack/wire/a.py": "import macstack.cli"}, "one way BROKEN"),
+        (LINT_IMPORTS, {"macstack/core/a.py": "import macstack.lockstep"}, "one way BROKEN"),
         (
             LINT_IMPORTS,
             {

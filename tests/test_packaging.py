@@ -4,6 +4,7 @@ import zipfile
 
 import pytest
 
+from firmware_sim import Bus
 from tests.support import ROOT
 
 
@@ -40,3 +41,27 @@ def test_a_run_in_memory_needs_no_unix_module():
     assert "macstack.runner.launcher" in imports_after(
         statement, ("termios", "tty", "pty", "resource", "fcntl")
     )
+
+
+EXCHANGE = """
+import asyncio, sys
+import macstack
+
+async def main(hub_port, node_port):
+    async with macstack.hub(hub_port, nodes=2, id=1) as hub, macstack.join(node_port, 2) as node:
+        await node.send(b"up", to=1, wait=True)
+        await hub.send(b"down", to=2, wait=True)
+        assert [(await anext(end)).payload for end in (hub, node)] == [b"up", b"down"]
+
+asyncio.run(main(*sys.argv[1:]))
+print(*sys.modules)
+"""
+
+
+def test_what_ships_loads_nothing_of_the_emulator():
+    with Bus(2) as line:
+        argv = [sys.executable, "-c", EXCHANGE, *line.ports]
+        loaded = subprocess.check_output(argv, text=True, timeout=60).split()
+    packages = {name.split(".")[1] for name in loaded if name.startswith("macstack.")}
+    assert packages == {"core", "errors", "net", "protocols", "text"}
+    assert not {"firmware_sim", "macstack.protocols.oracles", "uvloop"} & set(loaded)

@@ -4,9 +4,9 @@ from typing import Any
 
 from macstack.capture.records import Kind, Record
 from macstack.core import frames as v2
-from macstack.core.frames import BROADCAST, FLAG_TEST, Damaged
+from macstack.core.frames import BROADCAST, FLAG_TEST, Damaged, Incoming
 from macstack.lockstep import frames as wire
-from macstack.lockstep.codec import Frame, Incoming, pack, unpack
+from macstack.lockstep.codec import Frame, pack, unpack
 from macstack.lockstep.history import unpack_history
 from macstack.protocols.base import LAST, SYMBOLS
 from macstack.sim.agent_frames import serial_of

@@ -14,10 +14,11 @@ from macstack.capture.listener import Listener
 from macstack.capture.pcapng import LINK_TYPE, PREAMBLE
 from macstack.capture.recorder import REQUEST, Recorder
 from macstack.capture.sinks import LiveSink
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError, MacstackError
 from macstack.lockstep.codec import Frame
-from macstack.net.links import open_link
-from macstack.net.links.link import DEFAULT_BAUD, Link, LinkDown, SerialOptions
+from macstack.lockstep.link import FrameLink, open_frame_link
+from macstack.net.links.link import LinkDown, SerialOptions
 from macstack.system import control_socket
 from macstack.system.files import reader_has_gone
 from macstack.text import printable, reason
@@ -119,7 +120,7 @@ class _BusReceiver:
         self.unplugged = asyncio.Event()
         self._listener = listener
 
-    def link_opened(self, link: Link) -> None:
+    def link_opened(self, link: FrameLink) -> None:
         pass
 
     def frames_received(self, frames: list[Frame]) -> None:
@@ -138,7 +139,7 @@ async def _listen(port: str, baud: int, fifo: BinaryIO) -> None:
         if not port:
             raise InputError("name the serial port in the interface's options")
         receiver = _BusReceiver(listener)
-        await open_link(port, receiver, SerialOptions(baud, listen_only=True))
+        await open_frame_link(port, receiver, SerialOptions(baud, listen_only=True))
         await receiver.unplugged.wait()
         raise MacstackError(f"the bus {port} was unplugged")
     except LinkDown as error:

@@ -4,14 +4,17 @@ It follows one hub or channel at a time, of either wire version. The frames of a
 shown, and belong to no slot's exchange.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from macstack.capture.records import RecordWriter
 from macstack.capture.v1_listener import V1Listener
 from macstack.capture.v2_listener import Heard, V2Listener
 from macstack.core import frames as v2
+from macstack.core.framing import Framing
 from macstack.lockstep import frames as v1
-from macstack.lockstep.codec import Frame
+from macstack.lockstep.codec import Frame, unpack
+from macstack.net.driver import Driver
 
 _MAX_EARLY = 64  # frames that wait for the first hub
 _MAX_WAITING = 1024  # frames that wait while another hub is heard
@@ -81,3 +84,16 @@ class Listener:
                 self._follower.hear(heard.frame)
         self._waiting.clear()
         self._is_in_doubt = False
+
+
+def tap_frames(driver: Driver, hear: Callable[[Frame], None]) -> None:
+    """Show the frames of both directions on a node's link to this function."""
+    framings: dict[bool, Framing] = {}  # by direction
+
+    def tap(data: bytes, was_sent: bool) -> None:
+        if was_sent not in framings:
+            framings[was_sent] = type(driver.link.port.framing)()
+        for frame in framings[was_sent].feed(data, unpack):
+            hear(frame)
+
+    driver.tap = tap

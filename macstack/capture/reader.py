@@ -175,7 +175,7 @@ def _read_raw(stream: Stream) -> Iterator[Record]:
             yield from collector.take()
     listener.finish()
     yield from collector.take()
-    if decoder.pending:
+    if decoder.framing.pending:
         raise EOFError
 
 

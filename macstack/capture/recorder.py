@@ -12,7 +12,7 @@ from macstack.capture.records import Kind, RecordWriter
 from macstack.capture.sinks import LiveSink, Sink, open_sink
 from macstack.protocols.base import Feedback
 from macstack.sim.channel import Channel
-from macstack.sim.hub_channel import V2Channel
+from macstack.sim.hub_channel import HubChannel
 from macstack.sim.network import Mode
 
 FLUSH_EVERY = 0.2  # seconds; well within the second that a live reader may wait
@@ -26,7 +26,7 @@ class Recorder(RecordWriter):
     def __init__(self, channel: Channel | None = None) -> None:
         self.sinks: list[Sink] = []
         self._channel = channel
-        self._v2_channel = channel if isinstance(channel, V2Channel) else None
+        self._hub_channel = channel if isinstance(channel, HubChannel) else None
         self._real_time = True
         self._clock_offset = time.time_ns() - time.perf_counter_ns()
         self._micros = 0  # the time of the latest record
@@ -73,7 +73,7 @@ class Recorder(RecordWriter):
         return self._main_sink.problem
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:
-        channel = self._v2_channel
+        channel = self._hub_channel
         if not channel:
             super().on_slot(slot, feedback, sender)
             return

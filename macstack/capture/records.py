@@ -8,10 +8,10 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from macstack.core.frames import HIDES_COLLISIONS, SLOT_MASK, protocol_code
-from macstack.lockstep.codec import Frame, pack
+from macstack.lockstep.codec import pack
 from macstack.protocols.base import COLLISION, Feedback
 from macstack.sim.network import Mode
-from macstack.sim.watcher import Mark, Watcher
+from macstack.sim.watcher import Mark, ShownFrame, Watcher
 
 FORMAT = 1
 HEADER = struct.Struct("<BBBIH")  # format, kind, mark, slot, node
@@ -142,7 +142,7 @@ class RecordWriter(Watcher):
         """The number on the wire of a slot that is counted from the start of the run."""
         return (self._first_slot + slot) & SLOT_MASK
 
-    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+    def on_frame(self, slot: int, node: int, frame: ShownFrame, mark: Mark) -> None:
         if mark in FAILED_MARKS:
             self._failed_frames += 1
         self.write(_FRAME, mark, slot, node, pack(frame))

@@ -14,8 +14,7 @@ from macstack.core import frames as v2
 from macstack.core.frames import HIDES_COLLISIONS, SLOT_MASK, protocol_code, protocol_name
 from macstack.errors import InputError
 from macstack.lockstep.codec import unpack
-from macstack.lockstep.frames import MAX_NODES
-from macstack.protocols.base import Feedback
+from macstack.protocols.base import MAX_NODES, Feedback
 from macstack.protocols.registry import find_protocol
 from macstack.sim.watcher import Mark
 

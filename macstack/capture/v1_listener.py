@@ -9,7 +9,7 @@ from macstack.lockstep import frames as wire
 from macstack.lockstep.codec import Frame
 from macstack.lockstep.frames import Beacon, Data
 from macstack.lockstep.history import unpack_history
-from macstack.protocols.base import COLLISION, IDLE, Feedback
+from macstack.protocols.base import COLLISION, IDLE, MAX_NODES, Feedback
 from macstack.sim.network import Mode
 from macstack.sim.watcher import Mark
 
@@ -52,7 +52,7 @@ class V1Listener:
         # An echo, or the answer to a repeated beacon, is the same transmission again.
         if data not in self._held[:_MAX_COMPARED]:
             self._held.append(data)
-        if len(self._held) > wire.MAX_NODES:
+        if len(self._held) > MAX_NODES:
             self.finish()
 
     def _on_beacon(self, beacon: Beacon) -> None:

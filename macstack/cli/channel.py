@@ -9,8 +9,7 @@ from macstack.cli.playing import play
 from macstack.errors import InputError
 from macstack.net.links import is_packet_radio, is_private, is_socket
 from macstack.net.links.link import SerialOptions
-from macstack.protocols.oracles import Oracle
-from macstack.protocols.registry import find_protocol
+from macstack.protocols.registry import ORACLES
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
 from macstack.runner.launcher import FILES_A_PORT, allow_files
@@ -49,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     fixed = {"link": "bus"} if args.bus else {}
     scenario = emulation.read_scenario(args, **fixed)
-    if scenario.firmware or issubclass(find_protocol(scenario.protocol), Oracle):
+    if scenario.firmware or scenario.protocol in ORACLES:
         raise InputError("this scenario starts nodes of its own; use `macstack run`")
     if has_hub(scenario):
         raise InputError("this scenario has a hub; use `macstack run`, or `macstack hub` on a port")

@@ -12,7 +12,7 @@ import msgspec
 from macstack.cli import options
 from macstack.cli.tables import describe, position
 from macstack.errors import InputError, MacstackError
-from macstack.lockstep.frames import MAX_NODES
+from macstack.protocols.base import MAX_NODES
 from macstack.runner import requests
 from macstack.runner.requests import Answer, Request
 from macstack.scenario.arrivals import MAX_SLOT

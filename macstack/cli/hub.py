@@ -10,15 +10,16 @@ from macstack.cli import applications, emulation, options
 from macstack.cli.playing import play
 from macstack.core import frames as v2
 from macstack.core.frames import MAX_PAYLOAD
+from macstack.core.station import Station
 from macstack.errors import InputError
 from macstack.net import limits
-from macstack.net.driver import new_client
-from macstack.net.own_node import OwnNode
-from macstack.protocols.registry import BUILT_IN
+from macstack.net.driver import random_boot_id
+from macstack.protocols.registry import BUILT_IN, ProtocolChoice
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
 from macstack.scenario import unused
 from macstack.scenario.settings import MAX_FRAME, TRAFFIC_KEYS
+from macstack.sim.agent import AgentStation
 from macstack.text import count
 
 log = logging.getLogger("macstack")
@@ -71,11 +72,9 @@ def main(args: argparse.Namespace) -> int:
     scenario = emulation.read_scenario(args, **fixed)
     own_node = None
     if args.id:
-        own_node = OwnNode(
-            new_client(
-                args.id, protocol=scenario.protocol, seed=scenario.seed, network=scenario.network
-            )
-        )
+        station_class = Station if args.to or args.tun else AgentStation
+        choice = ProtocolChoice(args.id, scenario.protocol, seed=scenario.seed)
+        own_node = station_class(choice, random_boot_id(), scenario.network)
     medium = media.hub_medium(scenario, rts=args.rts, own_node=own_node)
 
     async def open_line(stack: AsyncExitStack) -> None:
@@ -86,7 +85,7 @@ def main(args: argparse.Namespace) -> int:
     run = Emulation(scenario, RunPlan(medium, open_line, 0, None, scenario.slots, warnings))
     application = None
     if own_node and (args.to or args.tun):
-        application = partial(applications.run, own_node, args)
+        application = partial(applications.run, medium.driver, args)
     play(args, run, application=application)
     return 1 if run.errors or medium.failures else 0
 

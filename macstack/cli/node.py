@@ -7,12 +7,15 @@ import logging
 from contextlib import AsyncExitStack
 
 from macstack.cli import applications, options
+from macstack.core.station import Station
 from macstack.errors import MacstackError
 from macstack.lockstep.codec import Frame
-from macstack.lockstep.frames import MAX_NODES
-from macstack.net.driver import NodeDriver, new_client
+from macstack.net.driver import NodeDriver, random_boot_id
 from macstack.net.links import is_socket
 from macstack.net.links.link import SerialOptions
+from macstack.protocols.base import MAX_NODES
+from macstack.protocols.registry import ProtocolChoice
+from macstack.sim.agent import AgentStation
 
 log = logging.getLogger("macstack")
 
@@ -35,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="on a bus, the channel's seed for protocols that draw lots (default 1)",
     )
+    add("--persist", action="store_true", help="when a run ends, wait for the next hub or channel")
     options.add_network(parser, default=0)
     applications.configure(parser, node_id)
     options.add_baud(parser)
@@ -56,15 +60,14 @@ def main(args: argparse.Namespace) -> int:
 
 
 async def _serve(args: argparse.Namespace) -> None:
-    client = new_client(
-        args.id,
-        protocol=args.protocol,
-        nodes=args.nodes,
-        seed=1 if args.seed is None else args.seed,
-        network=args.network,
-        secret=options.read_secret(args),
+    choice = ProtocolChoice(
+        args.id, args.protocol, args.nodes, 1 if args.seed is None else args.seed
     )
-    driver = NodeDriver(client, args.connect, SerialOptions(args.baud, args.rts))
+    is_test_node = not (args.to or args.tun)
+    station_class = AgentStation if is_test_node else Station
+    station = station_class(choice, random_boot_id(), args.network, args.persist)
+    serial = SerialOptions(args.baud, args.rts)
+    driver = NodeDriver(station, args.connect, serial, options.read_secret(args))
     task = asyncio.current_task()
     assert task
     options.on_signals(task.cancel)
@@ -74,56 +77,58 @@ async def _serve(args: argparse.Namespace) -> None:
         if args.network:
             stack.callback(asyncio.create_task(_check_network(driver)).cancel)
         if args.capture:
-            _capture(driver, args.capture, stack)
-        if args.to or args.tun:
-            await applications.run(driver, args)
-        else:
+            _capture(driver, args, stack)
+        if is_test_node:
             stack.callback(asyncio.create_task(_announce(driver)).cancel)
+            node = driver.load_wire_1()
             await driver.run()
-            received = client.status().received
-            log.info("the run has ended; node %d received %d packets", client.id, received)
+            received = node.status().received
+            log.info("the run has ended; node %d received %d packets", node.id, received)
+        else:
+            await applications.run(driver, args)
 
 
 async def _check_seed(driver: NodeDriver, seed: int) -> None:
     await driver.joined.wait()
-    if driver.client.seed != seed:
-        log.warning("--seed is for a bus; this channel gives its own, %d", driver.client.seed)
+    if driver.node.choice.seed != seed:
+        log.warning("--seed is for a bus; this channel gives its own, %d", driver.node.choice.seed)
 
 
 async def _check_network(driver: NodeDriver) -> None:
     await driver.joined.wait()
-    if not driver.client.is_confirmed:
+    if driver.node.wire == 1:
         log.warning("--network is for a hub's line; a channel has no network id")
 
 
 async def _announce(driver: NodeDriver) -> None:
     await driver.joined.wait()
-    client = driver.client
-    settings = f"{client.protocol_name}, seed {client.seed}"
-    log.info("node %d of %d joined (%s)", client.id, client.nodes, settings)
+    choice = driver.node.choice
+    log.info(
+        "node %d of %d joined (%s, seed %d)", choice.node, choice.nodes, choice.name, choice.seed
+    )
 
 
-def _capture(driver: NodeDriver, path: str, stack: AsyncExitStack) -> None:
-    from macstack.capture.listener import Listener
+def _capture(driver: NodeDriver, args: argparse.Namespace, stack: AsyncExitStack) -> None:
+    from macstack.capture.listener import Listener, tap_frames
     from macstack.capture.recorder import Recorder
     from macstack.system.files import check_outputs
 
-    check_outputs([path])
+    check_outputs([args.capture])
     recorder = Recorder()
-    listener = Listener(recorder, driver.client.id, driver.client.network)
+    listener = Listener(recorder, args.id, args.network)
 
     def hear(frame: Frame) -> None:
         if not recorder.sinks:  # only once the link works, so that bad input costs no file
-            recorder.open(path)
+            recorder.open(args.capture)
         listener.hear(frame)
 
     async def finish() -> None:
         listener.finish()
-        await recorder.close(hurried=not driver.client.finished)
+        await recorder.close(hurried=not driver.has_ended)
         if recorder.missed:
             log.warning("the capture's reader missed %d records", recorder.missed)
         if recorder.problem:
             raise MacstackError(recorder.problem)
 
-    driver.tap(hear)
+    tap_frames(driver, hear)
     stack.push_async_callback(finish)

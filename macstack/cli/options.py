@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from macstack.core.frames import MAX_NETWORK
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError
 from macstack.net.limits import COLLISIONS
-from macstack.net.links.link import DEFAULT_BAUD
 from macstack.system.files import read_text
 
 T = TypeVar("T")

@@ -22,3 +22,8 @@ def numbers_from(start: int, count: int, bits: int = 32) -> Iterable[int]:
     """So many numbers in a row."""
     counts = range(start, start + count)
     return counts if counts.stop <= (1 << bits) else [wrap(number, bits) for number in counts]
+
+
+def packet_number(boot: int, seq: int) -> int:
+    """A sender's packets count up in this number, since `seq` carries into `boot`."""
+    return (boot << 16) | seq

@@ -1,39 +1,48 @@
-"""The frames of wire 2."""
+"""The frames of wire 2, the constructs that define them, and their CRC.
+
+docs/wire-2.md says what the fields mean. A frame's `network` takes no byte: it is folded into
+the CRC.
+"""
 
 from enum import IntEnum
 from functools import cache
 from io import BytesIO
 from math import inf
 from typing import Any, NamedTuple, Protocol
+from zlib import crc32
 
-from construct import (
-    Computed,
-    Const,
-    GreedyBytes,
-    Int8ul,
-    Int16ul,
-    Int32ul,
-    Rebuild,
-    Struct,
-    this,
-)
+from construct import Computed, Const, GreedyBytes, Int8ul, Int16ul, Int32ul, Rebuild, Struct, this
 
 from macstack.core.counters import wrap
 from macstack.protocols.base import Feedback
 
+VERSION = 2
+MAX_NODES = 254
+MAX_NETWORK = 255
 MAX_PAYLOAD = 1500
-BROADCAST = 0xFFFF
+MIN_MTU = 4
+DEFAULT_MTU = 256  # what the C node takes by default
+DEFAULT_RADIO_MTU = 64  # on a radio, an idle slot lasts as long as the largest packet
+HISTORY = 8  # the slots whose feedback a beacon repeats
+BITS_A_SLOT = 2  # in that history
 SLOT_MASK = 0xFFFF_FFFF
+SLOT_BITS = 16  # of a beacon's slot number
+TAG_BITS = 4  # of the slot number in Data, and of `seq` in a beacon
+ANSWER_TIME_UNIT_S = 100e-6
+MAX_AGE = 7
+BROADCAST = 0xFFFF
+NOBODY = 0  # this and the next stand in place of an id, in a call
+NEW_NODES = 255
 
-# Flags of Data and Relay.
+# A packet's flags.
 FLAG_LAST = 1  # the sender has nothing queued behind this packet
-FLAG_TEST = 2  # made from an Offer, and not handed to applications
+FLAG_TEST = 2  # no application gets to see it
 FLAG_IP = 4  # the payload is an IPv4 or IPv6 packet
 FLAG_FROM_PIPE = 8  # plain bytes from a pipe, which another pipe does not take
 FLAG_SEGMENT = 16  # the payload is a segment between two pipes
-FLAGS_PROBE = FLAG_TEST | FLAG_SEGMENT  # a pipe looks for another; no other application sees it
+FLAGS_PROBE = FLAG_TEST | FLAG_SEGMENT  # a pipe looks for another; only a pipe gets to see it
 
-# A beacon names a built-in protocol by its place here, and any other by 0.
+# A hub names a built-in protocol by its place here, and any other by 0.
 PROTOCOLS = (
     "",
     "cima",
@@ -46,65 +55,15 @@ PROTOCOLS = (
     "cima-group",
 )
 
-
-# A bit of a beacon's `mode`, and on version 2 of an Announce's `protocol`. Firmware of release
+# A bit of an Announce's `protocol`. Wire 1 has it in a beacon's `mode`, since firmware of release
 # 1.0.0 refuses a protocol that it does not know, but ignores the mode on a link of its own.
 HIDES_COLLISIONS = 0x80
 
-
-def protocol_code(name: str, hides_collisions: bool = False) -> int:
-    code = PROTOCOLS.index(name) if name in PROTOCOLS else 0
-    return (code | HIDES_COLLISIONS) if hides_collisions else code
-
-
-def protocol_name(code: int) -> str:
-    code &= ~HIDES_COLLISIONS
-    return PROTOCOLS[code] if code < len(PROTOCOLS) else ""
-
-
-class Damaged(NamedTuple):
-    """Not a frame: bytes between two delimiters that could not be read as one."""
-
-    raw: bytes
-    problem: str
-    version: int = 1
-
-
-class Flagged(Protocol):
-    """A packet of either version."""
-
-    @property
-    def flags(self) -> int: ...
-
-
-def is_test(packet: Flagged) -> bool:
-    return (packet.flags & FLAGS_PROBE) == FLAG_TEST
-
-
-def is_probe(packet: Flagged) -> bool:
-    return (packet.flags & FLAGS_PROBE) == FLAGS_PROBE
-
-
-def packet_number(boot: int, seq: int) -> int:
-    """A sender's packets count up in this number, since `seq` carries into `boot`."""
-    return (boot << 16) | seq
-
-
-BITS_A_SLOT = 2
-
-
-VERSION = 2
-MAX_NODES = 254
-MAX_NETWORK = 255
-DEFAULT_MTU = 256  # what the C node takes by default
-DEFAULT_RADIO_MTU = 64  # on a radio, an idle slot lasts as long as the largest packet
-HISTORY = 8  # the slots whose feedback a beacon repeats
-SLOT_BITS = 16  # of a beacon's slot number
-TAG_BITS = 4  # of the slot number in Data, and of `seq` in a beacon
-ANSWER_TIME_UNIT = 100e-6  # seconds
-NOBODY = 0  # this and the next stand in place of an id, in a call
-NEW_NODES = 255
-MAX_AGE = 7
+# All that wire 2 knows of wire 1: the heads by which a hub and a station recognise it.
+WIRE_1_HEADS = range(0x11, 0x1D)
+WIRE_1_BEACON = 0x11
+WIRE_1_INVITE = 0x16
+WIRE_1_HELLO = 0x17
 
 
 class Receipt(IntEnum):
@@ -115,6 +74,14 @@ class Receipt(IntEnum):
     FULL = 2
     TOO_LARGE = 3
     RESTARTED = 4
+
+
+class Refusal(IntEnum):
+    """Why a node cannot take part."""
+
+    ID = 5
+    PROTOCOL = 7
+    SIZE = 8
 
 
 class Beacon(NamedTuple):
@@ -151,6 +118,14 @@ class Announce(NamedTuple):
     called: int
     network: int = 0
 
+    @property
+    def guard_s(self) -> float:
+        return self.guard / 1e6
+
+    @property
+    def answer_time_s(self) -> float:
+        return self.answer_time * ANSWER_TIME_UNIT_S
+
 
 class Here(NamedTuple):
     """A node's answer to a call."""
@@ -159,7 +134,7 @@ class Here(NamedTuple):
     slot: int  # the Announce's, the low eight bits
     boot: int
     max_payload: int
-    refusal: int = 0  # why it cannot take part, as a Reason of version 1
+    refusal: int = 0  # why it cannot take part, as a Refusal
     network: int = 0
 
 
@@ -176,7 +151,7 @@ class End(NamedTuple):
 
 
 class Data(NamedTuple):
-    """A transmission. `flags` and a `dst` of BROADCAST have the values of version 1."""
+    """A packet on its way. `flags` and a `dst` of BROADCAST have shorter forms on the wire."""
 
     age: int
     slot: int  # the beacon's, the low bits
@@ -189,11 +164,51 @@ class Data(NamedTuple):
     network: int = 0
 
 
+class Foreign(NamedTuple):
+    """An intact frame of a kind that wire 2 lacks: one of wire 1, or of a later release."""
+
+    raw: bytes  # with its CRC
+    network: int = 0
+
+    @property
+    def wire_1_head(self) -> int | None:
+        return self.raw[0] if self.raw[0] in WIRE_1_HEADS and not self.network else None
+
+
+class Damaged(NamedTuple):
+    """Not a frame: bytes between two delimiters that could not be read as one."""
+
+    raw: bytes
+    problem: str
+    version: int = 1  # of the wire, where the head tells it
+
+
+class Incoming(Protocol):
+    """A packet of either wire, as it reaches its destination."""
+
+    @property
+    def src(self) -> int: ...
+    @property
+    def dst(self) -> int: ...
+    @property
+    def boot(self) -> int: ...
+    @property
+    def seq(self) -> int: ...
+    @property
+    def flags(self) -> int: ...
+    @property
+    def payload(self) -> bytes: ...
+
+
 Frame = Beacon | Ack | Announce | Here | End | Data
+AnyFrame = Frame | Foreign | Damaged
+
+CRC_SIZE = 4
+_EACH_BYTE = 0x01010101  # the network id is XORed into each byte of the CRC
 
 _DATA_HEAD = 0x28  # plus the age
 
-# The two low flags are those of version 1. The two high ones say what the payload is.
+# The two low flags go as they are. The two high ones say what the payload is.
 _CONTENTS = {0: 0x0, FLAG_IP: 0x4, FLAG_FROM_PIPE: 0x8, FLAG_SEGMENT: 0xC}
 _FLAGS_TO_WIRE = {flag | low: bits | low for flag, bits in _CONTENTS.items() for low in range(4)}
 _FLAGS_FROM_WIRE = {bits: flags for flags, bits in _FLAGS_TO_WIRE.items()}
@@ -254,6 +269,7 @@ CONSTRUCTS: dict[type[Frame], Struct] = {
 
 KINDS: dict[int, type[Frame]] = {0x21: Beacon, 0x22: Ack, 0x23: Announce, 0x24: Here, 0x25: End}
 KINDS |= {_DATA_HEAD + age: Data for age in range(MAX_AGE + 1)}
+HEADS = frozenset([*KINDS, *WIRE_1_HEADS])
 
 # Each kind's bytes without a payload, and without the CRC.
 SIZES = {
@@ -269,7 +285,7 @@ _NO_CONTEXT = {"_params": None}
 
 @cache
 def _compiled(struct: Struct) -> Any:
-    """Compiled at its first use, which a node on version 1 never comes to."""
+    """Compiled at its first use, which a node on wire 1 never comes to."""
     return struct.compile()
 
 
@@ -296,8 +312,60 @@ def parse(body: bytes, network: int) -> Frame:
     return kind._make([fields[name] for name in kind._fields])
 
 
+def with_crc(body: bytes, network: int = 0) -> bytes:
+    return body + (crc32(body) ^ (network * _EACH_BYTE)).to_bytes(CRC_SIZE, "little")
+
+
+# With this a hub looks for devices of wire 1. A channel's Invite has a random nonce for the zeros.
+HUB_INVITE = Foreign(with_crc(bytes([WIRE_1_INVITE]) + bytes(16)))
+
+
+def pack(frame: AnyFrame) -> bytes:
+    """A frame with its CRC, before any framing. Captures hold this form."""
+    if isinstance(frame, Foreign | Damaged):
+        return frame.raw
+    return with_crc(build(frame), frame.network)
+
+
+def unpack(raw: bytes) -> AnyFrame:
+    body = raw[:-CRC_SIZE]
+    crc = int.from_bytes(raw[-CRC_SIZE:], "little")
+    network, remainder = divmod(crc ^ crc32(body), _EACH_BYTE)
+    if remainder or not body:
+        return Damaged(raw, "bad CRC")
+    kind = KINDS.get(body[0])
+    if not kind:
+        return Foreign(raw, network)
+    if not 0 <= len(body) - SIZES[kind] <= MAX_PAYLOAD:
+        return Damaged(raw, "wrong length", VERSION)
+    return parse(body, network)
+
+
+def packed_size(kind: type[Frame], payload_bytes: int = 0) -> int:
+    return SIZES[kind] + payload_bytes + CRC_SIZE
+
+
+def protocol_code(name: str, hides_collisions: bool = False) -> int:
+    code = PROTOCOLS.index(name) if name in PROTOCOLS else 0
+    return (code | HIDES_COLLISIONS) if hides_collisions else code
+
+
+def protocol_name(code: int) -> str:
+    code &= ~HIDES_COLLISIONS
+    return PROTOCOLS[code] if code < len(PROTOCOLS) else ""
+
+
+def is_test(packet: Incoming) -> bool:
+    return (packet.flags & FLAGS_PROBE) == FLAG_TEST
+
+
+def is_probe(packet: Incoming) -> bool:
+    return (packet.flags & FLAGS_PROBE) == FLAGS_PROBE
+
+
 def feedback_in(beacon: Beacon | End, slots: int) -> list[Feedback]:
     """That of the newest slots in a beacon's history, oldest first."""
+    assert slots <= HISTORY
     ages = reversed(range(slots))
     return [Feedback((beacon.history >> (BITS_A_SLOT * age)) & 3) for age in ages]
 

@@ -1,28 +1,24 @@
-"""A station's queue."""
+"""A station's queue. A packet stays in it until its destination has confirmed it.
+
+Each destination gets its packets in order, one at a time. A packet that is not confirmed is
+retransmitted with exponential back-off, and packets to others go first meanwhile.
+
+`slot` is a count of slots that never goes back, even under a new hub.
+"""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from macstack.core import frames as v2
-from macstack.core.frames import BROADCAST, Receipt
+from macstack.core.frames import BROADCAST, Data, Receipt, age_of, next_id
+from macstack.core.machine import Fate, Outgoing, Output
 
+MAX_ATTEMPTS = 8  # in which the hub heard the packet, and the destination did not accept it
+MAX_UNHEARD_ATTEMPTS = 32  # in which the hub did not hear it
+MIN_UNHEARD_CALLS = 3  # for new nodes, in that time: they let the hub find out that a node is slow
 
-@dataclass(slots=True, eq=False)
-class Outgoing:
-    dst: int
-    payload: bytes
-    flags: int = 0
-    done: Callable[[str], None] | None = None  # told why the packet was lost, or else ""
-    arrived: int | None = None  # the slot, once a beacon has told it
-
-
-TRIES = 8  # in which the hub heard the packet, and the destination did not take it
-UNHEARD_TRIES = 32  # in which the hub did not hear it
-UNHEARD_CALLS = 3  # for new nodes, in that time: they let the hub find out that a node is slow
-
-# These end a packet at once, since another try would get the same answer.
+# These end a packet at once, since a retry would get the same answer.
 _REFUSALS = {
     Receipt.TOO_LARGE: "is built for smaller payloads",
     Receipt.RESTARTED: "may have restarted, and may have had the packet before that",
@@ -36,114 +32,126 @@ class Head:
     boot: int
     seq: int = 0
     packet: Outgoing | None = None  # once it has been sent
-    tries: int = 0
-    unheard_tries: int = 0
+    attempts: int = 0
+    unheard_attempts: int = 0
     unheard_calls: int = 0
     may_have_arrived: int | None = None  # the first slot in which it can have
 
 
 class Outbox:
-    """`now` is a count of slots that never goes back."""
+    """Each packet that leaves it adds a Fate to `outputs`."""
 
-    def __init__(self, packets: deque[Outgoing], boot: int) -> None:
-        self.packets = packets
-        self.restart(boot)
+    def __init__(self, boot: int, outputs: list[Output]) -> None:
+        self.packets: deque[Outgoing] = deque()
+        self._outputs = outputs
+        self.reset_ids(boot)
 
-    def restart(self, boot: int) -> None:
+    def reset_ids(self, boot: int) -> None:
+        assert not self.packets
         self.boot = boot
-        self.heads: defaultdict[int, Head] = defaultdict(lambda: Head(boot))  # by destination
-        self._resting: dict[int, int] = {}  # the slot of its next try, by destination
+        self._heads: defaultdict[int, Head] = defaultdict(lambda: Head(boot))  # by destination
+        self._backoff_until: dict[int, int] = {}  # the slot of the next attempt, by destination
 
-    def begin_slot(self, now: int, mtu: int) -> None:
-        """A packet that was queued for an earlier hub may be too large for this one."""
-        while (ready := self.ready(now)) and len(ready[0].payload) > mtu:
-            self.pop(ready[0].dst, f"the network now carries at most {mtu} bytes")
+    # Sending.
 
-    def ready(self, now: int) -> Sequence[Outgoing]:
-        """The packets that may be sent, in their order."""
-        if not self._resting:
+    def begin_slot(self, slot: int, mtu: int) -> None:
+        if self._backoff_until:
+            self._backoff_until = {
+                dst: until for dst, until in self._backoff_until.items() if until > slot
+            }
+        # A packet that was queued for an earlier hub may be too large for this one.
+        while (ready := self.ready()) and len(ready[0].payload) > mtu:
+            self.remove(ready[0], f"the network now carries at most {mtu} bytes")
+
+    def ready(self) -> Sequence[Outgoing]:
+        """The packets that may be sent in this slot, in their order."""
+        if not self._backoff_until:
             return self.packets
-        self._resting = {dst: until for dst, until in self._resting.items() if until > now}
-        if not self._resting:
-            return self.packets
-        # A broadcast is also for those that rest, so it passes no packet, and none passes it.
+        # A broadcast is for all destinations, so it passes no packet, and none passes it.
         before_broadcast = takewhile(lambda packet: packet.dst != BROADCAST, self.packets)
-        return [packet for packet in before_broadcast if packet.dst not in self._resting]
+        return [packet for packet in before_broadcast if packet.dst not in self._backoff_until]
 
-    def count(self, now: int) -> int:
-        return len(self.ready(now))
+    def count_ready(self) -> int:
+        return len(self.ready())
 
-    def age(self, dst: int, now: int) -> int:
-        since = self.heads[dst].may_have_arrived
-        return 0 if since is None else v2.age_of(now - since)
+    def attempt(self, packet: Outgoing) -> Head:
+        head = self._heads[packet.dst]
+        assert head.packet in (None, packet), "two packets would share one sequence number"
+        head.packet = packet
+        return head
 
-    # What became of a try.
+    def age(self, dst: int, slot: int) -> int:
+        since = self._heads[dst].may_have_arrived
+        return 0 if since is None else age_of(slot - since)
 
-    def note_receipt(self, dst: int, receipt: int, now: int) -> None:
-        """The hub heard the packet in the slot before `now`."""
+    def holds(self, sent: Data) -> bool:
+        """The application may have discarded the packet since it was sent."""
+        head = self._heads[sent.dst]
+        return (head.boot, head.seq) == (sent.boot, sent.seq)
+
+    # What became of an attempt.
+
+    def note_receipt(self, dst: int, receipt: int, slot: int) -> None:
+        """The hub heard the packet in the slot before this one."""
+        head = self._heads[dst]
+        assert head.packet and head.attempts < MAX_ATTEMPTS
         if dst == BROADCAST or receipt == Receipt.TAKEN:
-            self.pop(dst)
+            self.remove(head.packet, error="")
             return
         if receipt in _REFUSALS:
-            self.pop(dst, f"node {dst} {_REFUSALS[Receipt(receipt)]}")
+            self.remove(head.packet, f"node {dst} {_REFUSALS[Receipt(receipt)]}")
             return
-        head = self.heads[dst]
-        head.tries += 1
+        head.attempts += 1
         if receipt != Receipt.FULL:
-            self.note_possible_arrival(dst, now - 1)
-        if head.tries < TRIES:
-            self._resting[dst] = now + 2 ** (head.tries - 1) - 1
+            self.note_possible_arrival(dst, slot - 1)
+        if head.attempts < MAX_ATTEMPTS:
+            self._backoff_until[dst] = slot + 2 ** (head.attempts - 1) - 1
         elif receipt == Receipt.FULL:
-            self.drop_all_for(dst, f"node {dst} had no room in {TRIES} tries")
+            self._give_up(dst, f"node {dst} had no room in {MAX_ATTEMPTS} tries")
         else:
-            self.drop_all_for(dst, f"node {dst} did not confirm in {TRIES} tries")
+            self._give_up(dst, f"node {dst} did not confirm in {MAX_ATTEMPTS} tries")
 
     def note_unheard(self, dst: int) -> None:
-        head = self.heads[dst]
-        head.unheard_tries += 1
-        if head.unheard_tries >= UNHEARD_TRIES and head.unheard_calls >= UNHEARD_CALLS:
-            self.drop_all_for(dst, f"the hub did not hear it in {UNHEARD_TRIES} tries or more")
+        head = self._heads[dst]
+        head.unheard_attempts += 1
+        hub_had_its_chance = head.unheard_calls >= MIN_UNHEARD_CALLS
+        if head.unheard_attempts >= MAX_UNHEARD_ATTEMPTS and hub_had_its_chance:
+            self._give_up(dst, f"the hub did not hear it in {MAX_UNHEARD_ATTEMPTS} tries or more")
 
     def note_call_for_new_nodes(self) -> None:
-        for head in self.heads.values():
-            if head.unheard_tries:
+        for head in self._heads.values():
+            if head.unheard_attempts:
                 head.unheard_calls += 1
 
     def note_possible_arrival(self, dst: int, slot: int) -> None:
-        head = self.heads[dst]
+        head = self._heads[dst]
         if head.may_have_arrived is None:
             head.may_have_arrived = slot
 
-    # Removing packets. Each uses up an id, so that its destination can tell that one is missing.
+    # Removing packets. Each uses up a sequence number, so that its destination can see a gap.
 
-    def pop(self, dst: int, problem: str = "") -> None:
-        """Remove the first packet for a destination. With a `problem`, it may be lost."""
-        self.remove(next(packet for packet in self.packets if packet.dst == dst), problem)
-
-    def remove(self, packet: Outgoing, problem: str) -> None:
-        dst = packet.dst
-        if packet is next(other for other in self.packets if other.dst == dst):
-            self._use_up_id(dst)
+    def remove(self, packet: Outgoing, error: str) -> None:
+        if packet is next(other for other in self.packets if other.dst == packet.dst):
+            self._use_up_id(packet.dst)
         self.packets.remove(packet)
-        if packet.done:
-            packet.done(problem)
+        self._outputs.append(Fate(packet, error))
 
-    def drop_all_for(self, dst: int, problem: str) -> None:
-        """The others would only fail one by one, and keep the queue full meanwhile."""
-        for packet in [packet for packet in self.packets if packet.dst == dst]:
-            self.remove(packet, problem)
-
-    def drop_all(self, problem: str) -> None:
+    def drop_all(self, error: str) -> None:
         while self.packets:
-            self.remove(self.packets[0], problem)
+            self.remove(self.packets[0], error)
 
     def note_removals(self) -> None:
-        """Version 1 shares the queue, and may have taken packets out that were tried here."""
-        for dst, head in self.heads.items():
+        """Wire 1 shares the queue, and may have taken packets out that were attempted here."""
+        for dst, head in self._heads.items():
             if head.packet and head.packet not in self.packets:
                 self._use_up_id(dst)
 
+    def _give_up(self, dst: int, error: str) -> None:
+        """The packets behind the first would only fail one by one, and keep the queue full."""
+        for packet in [packet for packet in self.packets if packet.dst == dst]:
+            self.remove(packet, error)
+
     def _use_up_id(self, dst: int) -> None:
-        head = self.heads[dst]
-        self.heads[dst] = Head(*v2.next_id(head.boot, head.seq))
-        self._resting.pop(dst, None)
+        head = self._heads[dst]
+        self._heads[dst] = Head(*next_id(head.boot, head.seq))
+        self._backoff_until.pop(dst, None)

@@ -3,50 +3,60 @@
 The calls time the nodes that have nothing to send, and show who is there. They give no turns.
 """
 
-import logging
 from collections import Counter, deque
 from collections.abc import Sequence
 from itertools import cycle
+from logging import INFO
 from math import inf
 from typing import NamedTuple
 
 from macstack.core.answer_times import AnswerTimes
 from macstack.core.frames import NEW_NODES, NOBODY, Here
-from macstack.core.health import BusHealth
+from macstack.core.health import Health
+from macstack.core.machine import Notice
 
-log = logging.getLogger("macstack")
-
-INTERVAL = 1.0  # seconds from one Announce to the next
-SHORT_INTERVAL = 0.1  # while there are nodes to look for
-NEW_NODES_INTERVAL = 4.0  # that call is seldom answered, and so costs a long wait
-FULL_INTERVAL = 16.0  # in its place while every id is taken, so that only a stranger can answer
+INTERVAL_S = 1.0  # from one Announce to the next
+SHORT_INTERVAL_S = 0.1  # while there are nodes to look for
+NEW_NODES_INTERVAL_S = 4.0  # that call is seldom answered, and so costs a long wait
+FULL_INTERVAL_S = 16.0  # in its place while every id is taken, so that only a stranger can answer
 TROUBLE = 8  # garbled slots among the latest 32, after which it comes sooner
-FIRST_PAUSE = 0.125  # seconds from one such call to the next; it doubles while the trouble lasts
+FIRST_PAUSE_S = 0.125  # from one such call to the next; it doubles while the trouble lasts
 GONE_AFTER = 3  # calls in a row with no answer
 GARBLED_AFTER = 5  # calls in a row with a garbled one
 
 
-class Pace(NamedTuple):
-    """The first three are the least slots between two Announces, so that those leave room."""
+class CallPolicy(NamedTuple):
+    """The first three are the least slots between two calls, so that packets get their share."""
 
-    alone: int  # while the hub knows no node
-    urgent: int
-    routine: int
-    more_calls: int  # for a new node
-    new_nodes_interval: float  # seconds
+    slots_when_alone: int  # the hub knows no node
+    slots_when_urgent: int  # it has ids to look for
+    slots_in_routine: int
+    extra_calls: int  # to time a new node
+    new_nodes_interval_s: float
 
 
-# A USB adapter's delay varies from 0 to 16 ms, so one answer says little.
-ON_A_LINE = Pace(8, 8, 8, more_calls=3, new_nodes_interval=NEW_NODES_INTERVAL)
+ON_A_LINE = CallPolicy(
+    slots_when_alone=8,
+    slots_when_urgent=8,
+    slots_in_routine=8,
+    extra_calls=3,  # a USB adapter's delay varies from 0 to 16 ms, so one answer says little
+    new_nodes_interval_s=NEW_NODES_INTERVAL_S,
+)
 # A call takes as long as a slot, and several new nodes answer in vain.
-ON_A_RADIO = Pace(1, 4, 32, more_calls=0, new_nodes_interval=FULL_INTERVAL)
+ON_A_RADIO = CallPolicy(
+    slots_when_alone=1,
+    slots_when_urgent=4,
+    slots_in_routine=32,
+    extra_calls=0,
+    new_nodes_interval_s=FULL_INTERVAL_S,
+)
 
 
 class RollCall:
     """`own_id` is that of the hub's own node, or 0."""
 
     def __init__(
-        self, nodes: int, own_id: int, times: AnswerTimes, health: BusHealth, pace: Pace
+        self, nodes: int, own_id: int, times: AnswerTimes, health: Health, policy: CallPolicy
     ) -> None:
         self.present: set[int] = set()
         self.gone: set[int] = set()
@@ -55,7 +65,7 @@ class RollCall:
         self._others = set(self._ids) - {own_id}
         self._times = times
         self._health = health
-        self._pace = pace
+        self._policy = policy
         self._urgent = deque(sorted(self._ids, key=lambda node: node == own_id))  # its own last
         self._in_turn = cycle(self._ids)
         self._calls_new_nodes = False
@@ -63,11 +73,11 @@ class RollCall:
         self._senders: set[int] = set()  # those that have sent Data since the latest routine call
         self._silent: Counter[int] = Counter()
         self._garbled: Counter[int] = Counter()
-        self._latest_call = (-inf, -inf)  # its time and slot
-        self._latest_call_for_new = -FULL_INTERVAL
+        self._latest_call = (-inf, -inf)  # the hub's uptime, and the slot
+        self._latest_call_for_new_s = -FULL_INTERVAL_S
         self._recent_slots: deque[bool] = deque(maxlen=32)  # whether each was garbled
         self._has_trouble = False  # since the latest call for new nodes
-        self._pause = FIRST_PAUSE
+        self._pause_s = FIRST_PAUSE_S
 
     def note_slot(self, is_garbled: bool) -> None:
         """A node that is slower than the hub knows sends into other slots, and garbles them."""
@@ -75,35 +85,36 @@ class RollCall:
         if is_garbled and sum(self._recent_slots) >= TROUBLE:
             self._has_trouble = True
 
-    def is_due(self, now: float, slot: int) -> bool:
-        """`now` is in seconds from the hub's start."""
-        then, slot_then = self._latest_call
-        interval = SHORT_INTERVAL if self._urgent else INTERVAL
-        is_time = now - then >= interval or (self._has_trouble and self._wants_new_nodes(now))
+    def is_due(self, uptime_s: float, slot: int) -> bool:
+        then_s, slot_then = self._latest_call
+        interval_s = SHORT_INTERVAL_S if self._urgent else INTERVAL_S
+        is_time = uptime_s - then_s >= interval_s or (
+            self._has_trouble and self._wants_new_nodes(uptime_s)
+        )
         return is_time and slot - slot_then >= self._least_slots()
 
     def _least_slots(self) -> int:
         if not self.present:
-            return self._pace.alone
-        return self._pace.urgent if self._urgent else self._pace.routine
+            return self._policy.slots_when_alone
+        return self._policy.slots_when_urgent if self._urgent else self._policy.slots_in_routine
 
-    def _wants_new_nodes(self, now: float) -> bool:
+    def _wants_new_nodes(self, uptime_s: float) -> bool:
         if self._has_trouble:
-            interval = self._pause
+            interval_s = self._pause_s
         elif self.present == self._others:
-            interval = FULL_INTERVAL
+            interval_s = FULL_INTERVAL_S
         else:
-            interval = self._pace.new_nodes_interval
-        return now - self._latest_call_for_new >= interval
+            interval_s = self._policy.new_nodes_interval_s
+        return uptime_s - self._latest_call_for_new_s >= interval_s
 
-    def next_call(self, now: float, slot: int) -> int:
-        self._latest_call = (now, slot)
+    def next_call(self, uptime_s: float, slot: int) -> int:
+        self._latest_call = (uptime_s, slot)
         # Never twice in a row: where slots are long it is always due, and would take every call.
-        self._calls_new_nodes = self._wants_new_nodes(now) and not self._calls_new_nodes
+        self._calls_new_nodes = self._wants_new_nodes(uptime_s) and not self._calls_new_nodes
         if self._calls_new_nodes:
-            self._latest_call_for_new = now
-            longer = min(2 * self._pause, NEW_NODES_INTERVAL)
-            self._pause = longer if self._has_trouble else FIRST_PAUSE
+            self._latest_call_for_new_s = uptime_s
+            longer_s = min(2 * self._pause_s, NEW_NODES_INTERVAL_S)
+            self._pause_s = longer_s if self._has_trouble else FIRST_PAUSE_S
             self._has_trouble = False
             return NEW_NODES
         if self._urgent:
@@ -135,7 +146,7 @@ class RollCall:
                 self._health.note_same_id(node)
         for here in answers:
             if called == NEW_NODES or here.src not in self.answers:
-                self._urgent += [here.src] * self._pace.more_calls
+                self._urgent += [here.src] * self._policy.extra_calls
             self.answers[here.src] = here
         if called == NEW_NODES:
             if is_garbled:  # several have answered at once, so each gets a call of its own
@@ -150,7 +161,7 @@ class RollCall:
         elif called in self.present:
             self._note_silent(called)
         if not self._urgent:
-            self._times.of_new_nodes = 0
+            self._times.note_garbled_newcomers(0)
 
     def _note_garbled(self, node: int) -> None:
         self._garbled[node] += 1
@@ -164,7 +175,7 @@ class RollCall:
         if self._silent[node] < GONE_AFTER:
             self._urgent.appendleft(node)
             return
-        log.info("node %d no longer answers", node)
+        self._health.notify(Notice(INFO, f"node {node} no longer answers"))
         self.present.remove(node)
         self.gone.add(node)
         self.answers.pop(node, None)

@@ -1,14 +1,23 @@
-"""What a hub makes of each slot."""
+"""What a hub makes of each slot: the feedback, who got through, and what the destination said.
+
+    beacon  (silence)              0
+    beacon  Data  Ack              1, with the destination's receipt
+    beacon  Data  (silence)        1, with no receipt: a dead destination is no collision
+    beacon  anything else          e
+
+Nothing here knows the time. `hub.py` decides when a slot is over.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from macstack.core import frames as v2
+from macstack.core import frames
 from macstack.core.counters import wrap
 from macstack.core.frames import (
     BITS_A_SLOT,
     BROADCAST,
     FLAG_LAST,
+    HISTORY,
     SLOT_MASK,
     Ack,
     Announce,
@@ -17,38 +26,24 @@ from macstack.core.frames import (
     End,
     Receipt,
 )
-from macstack.lockstep.history import add_to_history
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback, Protocol
 from macstack.protocols.recovery import Referee
-
-
-class Slots:
-    def __init__(self, first_slot: int, referee: Referee) -> None:
-        self.referee = referee
-        self.slot = 0  # the open slot, or else the next, counted from the start
-        self.wire_slot = first_slot  # its number on the wire
-        self.history = 0
-        self.tally = [0] * len(Feedback)  # how many slots have had each feedback
-
-    def advance(self, feedback: Feedback, winner: int) -> None:
-        """`winner` is the node that got through, or 0."""
-        self.referee.hear(self.wire_slot, feedback, winner)
-        self.tally[feedback] += 1
-        self.history = add_to_history(self.history, feedback)
-        self.slot += 1
-        self.wire_slot = (self.wire_slot + 1) & SLOT_MASK
-
 
 _LONGEST_ANSWER_TIME = 0xFFFF  # in the units of an Announce
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class HubSettings:
     nodes: int
     protocol: int  # its code on the wire, with the bit HIDES_COLLISIONS
     network: int = 0
-    mtu: int = v2.DEFAULT_MTU
-    guard: int = 0  # microseconds
+    mtu: int = frames.DEFAULT_MTU
+    baud: int = DEFAULT_BAUD
+    is_radio: bool = False  # then a frame shows only once it has ended, and may be long on its way
+    guard_s: float = 0
+    answer_time_s: float | None = None  # None finds it from the answers
+    shortest_slot_s: float = 0
     first_slot: int = 0  # the first slot's number on the wire
 
 
@@ -58,11 +53,31 @@ class Outcome(NamedTuple):
     receipt: int = Receipt.NONE
 
 
-class Hub(Slots):
+class SlotHistory:
+    """What is kept of the slots that have passed: the feedback of the latest `depth`."""
+
+    def __init__(self, first_slot: int, referee: Referee, depth: int) -> None:
+        self.referee = referee
+        self.slot = 0  # the open slot, or else the next, counted from the start
+        self.wire_slot = first_slot  # its number on the wire
+        self.history = 0  # the newest slot has the lowest bits
+        self.tally = [0] * len(Feedback)  # how many slots have had each feedback
+        self._history_mask = (1 << (BITS_A_SLOT * depth)) - 1
+
+    def advance(self, feedback: Feedback, winner: int) -> None:
+        """`winner` is the node that got through, or 0."""
+        self.referee.hear(self.wire_slot, feedback, winner)
+        self.tally[feedback] += 1
+        self.history = ((self.history << BITS_A_SLOT) | feedback) & self._history_mask
+        self.slot += 1
+        self.wire_slot = (self.wire_slot + 1) & SLOT_MASK
+
+
+class Slots(SlotHistory):
     """`protocol` is a copy of the nodes' protocol, for the referee."""
 
     def __init__(self, settings: HubSettings, protocol: Protocol) -> None:
-        super().__init__(settings.first_slot, Referee(protocol))
+        super().__init__(settings.first_slot, Referee(protocol), HISTORY)
         self.settings = settings
         self.packet: Data | None = None  # the one that has got through in the open slot
         self._receipt: int = Receipt.NONE
@@ -70,15 +85,15 @@ class Hub(Slots):
         self._latest = Outcome(IDLE)
         self._backlogged: set[int] = set()  # the nodes whose latest packet was not their last
 
-    def announce(self, called: int, answer_time: float) -> Announce:
+    def announce(self, called: int, answer_time_s: float) -> Announce:
         settings = self.settings
         return Announce(
             slot=self.wire_slot,
             nodes=settings.nodes,
             protocol=settings.protocol,
             mtu=settings.mtu,
-            guard=settings.guard,
-            answer_time=min(round(answer_time / v2.ANSWER_TIME_UNIT), _LONGEST_ANSWER_TIME),
+            guard=round(settings.guard_s * 1e6),
+            answer_time=min(round(answer_time_s / frames.ANSWER_TIME_UNIT_S), _LONGEST_ANSWER_TIME),
             called=called,
             network=settings.network,
         )
@@ -86,11 +101,11 @@ class Hub(Slots):
     def beacon(self) -> Beacon:
         _, packet, receipt = self._latest
         return Beacon(
-            slot=wrap(self.wire_slot, v2.SLOT_BITS),
-            history=wrap(self.history, BITS_A_SLOT * v2.HISTORY),
+            slot=wrap(self.wire_slot, frames.SLOT_BITS),
+            history=self.history,
             winner=packet.src if packet else 0,
             receipt=receipt,
-            seq=v2.tag(packet.seq) if packet else 0,
+            seq=frames.tag(packet.seq) if packet else 0,
             network=self.settings.network,
         )
 
@@ -99,8 +114,8 @@ class Hub(Slots):
         return End(**self.beacon()._asdict(), done=int(done))
 
     @property
-    def is_over(self) -> bool:
-        """Whether the exchange is complete, so that nothing more is to come."""
+    def is_complete(self) -> bool:
+        """Whether nothing more is to come in the open slot."""
         return bool(self.packet and (self._receipt or self.packet.dst == BROADCAST))
 
     @property
@@ -113,30 +128,32 @@ class Hub(Slots):
         """The nodes that have the turn, and have said that they have more to send."""
         return {node for node in self._backlogged if self.referee.has_turn(self.wire_slot, node)}
 
+    @property
+    def feedback(self) -> Feedback:
+        """That of the open slot, if it ended now."""
+        if self.packet:
+            return LAST if self.packet.flags & FLAG_LAST else SUCCESS
+        return COLLISION if self._noise or self.referee.collisions_to_declare else IDLE
+
     def is_timely(self, data: Data) -> bool:
-        return data.slot == v2.tag(self.wire_slot)
+        return data.slot == frames.tag(self.wire_slot)
 
     def hear_data(self, data: Data) -> None:
-        if self.packet:
-            return  # the beacon names the first, so the second sender knows that it lost
-        is_good = self.is_timely(data) and 1 <= data.src <= self.settings.nodes
-        if is_good and not self._noise and not self.referee.collisions_to_declare:
+        assert not self.packet, "after the first packet, only its Ack is listened for"
+        assert 1 <= data.src <= self.settings.nodes, "a stranger's frames do not get here"
+        if self.is_timely(data) and not self._noise and not self.referee.collisions_to_declare:
             self.packet = data
         else:
             self._noise = True
 
     def hear_ack(self, ack: Ack) -> None:
-        if self.packet and ack == v2.ack_of(self.packet, ack.receipt):
+        if self.packet and ack == frames.ack_of(self.packet, ack.receipt):
             self.take_receipt(ack.receipt)
 
     def take_receipt(self, receipt: int) -> None:
+        assert self.packet
         if receipt <= max(Receipt):
             self._receipt = receipt
-
-    def hear_noise(self) -> None:
-        """Something was on the medium that is no good frame. After Data it was only the Ack."""
-        if not self.packet:
-            self._noise = True
 
     def overlook_packet(self) -> None:
         """Act as if it had not been heard."""
@@ -148,21 +165,13 @@ class Hub(Slots):
         self.overlook_packet()
         self._noise = True
 
-    @property
-    def feedback(self) -> Feedback:
-        """That of the open slot, if it ended now."""
-        if self.packet:
-            return LAST if self.packet.flags & FLAG_LAST else SUCCESS
-        return COLLISION if self._noise or self.referee.collisions_to_declare else IDLE
-
     def close_slot(self) -> Outcome:
         packet = self.packet
         feedback = self.feedback
         self._note_backlog(feedback, packet)
         self.advance(feedback, packet.src if packet else 0)
         self._latest = Outcome(feedback, packet, self._receipt)
-        self.packet = None
-        self._receipt = Receipt.NONE
+        self.overlook_packet()
         self._noise = False
         return self._latest
 

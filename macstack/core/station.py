@@ -1,184 +1,377 @@
-"""The node on version 2: frames of its network in, and at most one frame out for each.
+"""The station: a node on wire 2. It is a machine as `machine.py` describes.
 
-    Announce -> Here, if it calls this node
+It answers each frame of its network with at most one:
+
+    Announce -> Here, if that calls this node
     Beacon   -> Data, if the protocol says so
-    Data     -> Ack, if it is for this node
+    Data     -> Ack, if that is for this node
 
-On each beacon, and on an End, the node first learns what became of its latest packet, and tells
-its protocol the feedback. Whoever drives it sends an answer only while that is still in time.
+On each beacon, and on an End, it first learns what became of its latest packet, and tells its
+protocol the feedback. Any other frame changes nothing.
+
+An answer goes out only while it is sure to be in time. A late one would fall into another node's
+slot, and one that is left out only costs a turn.
 """
 
-from collections.abc import Callable
+import sys
+from collections.abc import Sequence
+from logging import INFO
+from math import inf
+from typing import NamedTuple
 
-from macstack.core import frames as v2
-from macstack.core.counters import distance, numbers_from, wrap
+from macstack.core import frames
+from macstack.core.counters import distance, is_after, numbers_from, wrap
 from macstack.core.frames import (
     BROADCAST,
     FLAG_LAST,
+    HIDES_COLLISIONS,
+    HISTORY,
     MAX_PAYLOAD,
+    NEW_NODES,
+    SLOT_BITS,
     Ack,
     Announce,
+    AnyFrame,
     Beacon,
+    Damaged,
     Data,
     End,
+    Foreign,
     Here,
+    Incoming,
     Receipt,
 )
+from macstack.core.hub_watch import HubWatch
 from macstack.core.inbox import Inbox
+from macstack.core.machine import (
+    Notice,
+    Outgoing,
+    Output,
+    Port,
+    Received,
+    Signal,
+    Wire1Heard,
+    drain,
+)
 from macstack.core.outbox import Outbox
 from macstack.protocols.base import IDLE, LAST, SUCCESS, Feedback, Protocol
+from macstack.protocols.registry import ProtocolChoice
+
+STRAY_BYTES = 2  # a driver that switches off can leave so many behind a frame
 
 
-class Node:
-    """`start_protocol` makes the protocol afresh, for the network that an Announce describes."""
+class _Answer(NamedTuple):
+    frame: AnyFrame
+    earliest_at: float  # the guard time has passed
+    latest_at: float  # the hub stops waiting
+
+
+def is_stray(frame: object) -> bool:
+    return type(frame) is Damaged and len(frame.raw) <= STRAY_BYTES
+
+
+class Station:
+    """`boot` is a random 16-bit number. With `persist` it outlasts the end of a hub's run."""
+
+    wire = frames.VERSION
+    outbox_class = Outbox
+    is_loyal = True  # while its hub is alive, no frame draws it to wire 1
 
     def __init__(
-        self,
-        id: int,
-        start_protocol: Callable[[Announce], Protocol],
-        outbox: Outbox,
-        inbox: Inbox,
+        self, choice: ProtocolChoice, boot: int, network: int = 0, persist: bool = False
     ) -> None:
-        self.id = id
-        self.outbox = outbox
-        self.inbox = inbox
-        self.announce: Announce | None = None  # the latest
-        self.protocol: Protocol | None = None
-        self.slot = 0  # of the latest beacon, with the high bits from an Announce
-        self.beacons_heard = 0
-        self._start_protocol = start_protocol
-        self._now = 0  # counts slots too, but leaps forward where a new hub starts again from 0
+        self.id = choice.node
+        self.choice = choice
+        self.network = network
+        self.persist = persist
+        self.outputs: list[Output] = []
+        self.outbox = self.outbox_class(boot, self.outputs)
+        self.watch = HubWatch(network, self.outputs)
+        self._inbox = Inbox()
+        self._room = sys.maxsize  # how many more packets the application can take
+        self._announce: Announce | None = None  # the latest
+        self._protocol: Protocol | None = None
+        self._wire_slot = 0  # of the latest beacon, with the high bits from an Announce
+        self._slot = 0  # counts slots too, but leaps forward where a new hub starts again from 0
+        self._beacons_heard = 0
         self._sent: Data | None = None  # in answer to that beacon
+        self._answer: _Answer | None = None  # to the newest frame, until it goes out
         self._is_new = True  # so the hub may not know how long this node takes to answer
 
-    def restart(self) -> None:
-        """Forget the protocol's state. The queue stays."""
-        self._forget_try()
-        self.protocol = None
+    # For the application.
 
-    def _forget_try(self) -> None:
-        """No beacon will tell what became of it."""
-        self._doubt_try()
-        self._sent = None
+    @property
+    def has_heard_announce(self) -> bool:
+        return self._announce is not None
 
-    def _doubt_try(self) -> None:
-        if self._sent and self._is_queued(self._sent):
-            self.outbox.note_possible_arrival(self._sent.dst, self._now)
+    @property
+    def mtu(self) -> int:
+        return self._announce.mtu if self._announce else MAX_PAYLOAD
 
-    def hear(self, frame: v2.Frame) -> Data | Ack | Here | None:
+    @property
+    def idle_slot_s(self) -> float:
+        return self._announce.answer_time_s if self._announce else 0
+
+    @property
+    def owes_receipt(self) -> bool:
+        return self._inbox.owes_receipt
+
+    def has_missed_packet_of(self, sender: int) -> bool:
+        return sender in self._inbox.senders_with_gaps
+
+    def send(self, packet: Outgoing) -> None:
+        self.outbox.packets.append(packet)
+
+    def discard(self, error: str) -> None:
+        self.outbox.drop_all(error)
+
+    def set_room(self, packets: int) -> None:
+        self._room = packets
+
+    # For the driver.
+
+    @property
+    def deadline(self) -> float | None:
+        deadline = min(self.watch.deadline, self._answer.earliest_at if self._answer else inf)
+        return deadline if deadline < inf else None
+
+    def link_opened(self, port: Port, now: float) -> None:
+        self.watch.link_opened(port, now)
+
+    def link_closed(self) -> None:
+        self.watch.link_closed()
+        self.withdraw_answer()
+
+    def receive(self, data: bytes, now: float) -> None:
+        heard = self.watch.port.framing.feed(data, frames.unpack)
+        for frame in heard:
+            self.receive_frame(frame, now)
+        self.end_read(heard)
+
+    def poll(self, now: float) -> list[Output]:
+        answer = self._answer
+        if answer and now >= answer.earliest_at:
+            self._answer = None
+            if now <= answer.latest_at:
+                encoded = self.watch.port.framing.encode(frames.pack(answer.frame))
+                self.outputs.insert(0, encoded)  # the hub is waiting, and the application can wait
+        self.watch.poll(now)
+        return drain(self.outputs)
+
+    # Answering in time.
+
+    def receive_frame(self, frame: AnyFrame, now: float) -> None:
+        """Any frame shows that the time to answer the one before it is over."""
+        answer = self.hear(frame, now)
+        if is_stray(frame):
+            return
+        self.withdraw_answer()
+        if answer and (announce := self._announce):
+            # Only Data has to fit into a slot. For the other answers the hub may wait longer.
+            latest_at = now + announce.answer_time_s if type(answer) is Data else inf
+            self._answer = _Answer(answer, now + announce.guard_s, latest_at)
+
+    def end_read(self, heard: Sequence[object]) -> None:
+        """Withdraw the answer if this read shows that it is too late."""
+        if not self._answer:
+            return
+        next_frame_has_begun = len(self.watch.port.framing.pending) > STRAY_BYTES
+        if next_frame_has_begun or (type(self._answer.frame) is Data and _has_idle_slot(heard)):
+            self.withdraw_answer()
+
+    def withdraw_answer(self) -> None:
+        self._answer = None
+
+    # Frames in, answers out. The hub's own node has no link, and is driven from here on.
+
+    def hear(self, frame: AnyFrame, now: float) -> AnyFrame | None:
+        if isinstance(frame, Foreign):
+            if self.watch.is_new_channel(frame, now, self.is_loyal):
+                self.outputs.append(Wire1Heard(frame))
+            return None
+        if isinstance(frame, Damaged):
+            return None
+        self.watch.hear(frame, now)
+        if frame.network != self.network:
+            return None
         if type(frame) is Announce:
             return self._hear_announce(frame)
-        if not self.announce:
+        if not self._announce:
             return None
         if type(frame) is Data:
             return self._hear_data(frame)
         if type(frame) is Beacon:
-            return self._decide(self._catch_up(frame, self.announce), self.announce)
+            return self._decide(self._catch_up(frame, self._announce), self._announce)
         if type(frame) is Ack and frame.receipt == Receipt.TAKEN:
-            self._doubt_try()  # the hub may have missed what the destination took
+            self._note_possible_arrival()  # the hub may have missed what the destination accepted
         if type(frame) is End:
-            self._catch_up(frame, self.announce)
+            self._catch_up(frame, self._announce)
+            if frame.done:
+                self.end_run("the hub")
         return None
 
+    def deliver(self, data: Data) -> None:
+        """For each packet that is accepted, once."""
+        if not frames.is_test(data):
+            had_room = self.hand_over(data)
+            assert had_room or data.dst == BROADCAST, "any other packet would have been refused"
+
+    def hand_over(self, packet: Incoming) -> bool:
+        """Returns whether the application had room for it."""
+        if self._room <= 0:
+            self.outputs.append(Signal.DROPPED)
+            return False
+        self._room -= 1
+        self.outputs.append(Received(packet))
+        return True
+
+    def end_run(self, host: str) -> None:
+        if self.persist:
+            self.outputs.append(Notice(INFO, f"{host} has ended its run; waiting for the next"))
+        else:
+            self.outputs.append(Signal.RUN_ENDED)
+
+    def start_session(self) -> None:
+        """A new hub has taken over, or the node has changed its wire. The queue stays."""
+        self.reset_protocol()
+        self.outbox.note_removals()
+        self.withdraw_answer()
+
+    def reset_protocol(self) -> None:
+        self._forget_attempt()
+        self._protocol = None
+
     def _hear_announce(self, announce: Announce) -> Here | None:
-        before = self.announce
-        self.announce = announce
-        gap = distance(self.slot, announce.slot)
-        if not before or gap > v2.HISTORY or _rules_of(announce) != _rules_of(before):
-            self.restart()
-            self.slot = announce.slot
-            self._now += gap
+        before = self._announce
+        if not before or is_after(self._wire_slot, announce.slot):
+            self.start_session()
+        self._announce = announce
+        gap = distance(self._wire_slot, announce.slot)
+        if not before or gap > HISTORY or _rules_of(announce) != _rules_of(before):
+            self.reset_protocol()
+            self._wire_slot = announce.slot
+            self._slot += gap
             self._is_new = True
-        if announce.called == v2.NEW_NODES:
+        if announce.called == NEW_NODES:
             self.outbox.note_call_for_new_nodes()
-        if announce.called == self.id or (announce.called == v2.NEW_NODES and self._is_new):
-            self._is_new = False
-            src = min(self.id, 255)  # the hub names an id that is too high
-            slot = wrap(announce.slot, 8)
-            return Here(src, slot, self.outbox.boot, MAX_PAYLOAD, network=announce.network)
-        return None
+        is_called = announce.called == self.id or (announce.called == NEW_NODES and self._is_new)
+        if not is_called:
+            return None
+        self._is_new = False
+        return Here(
+            src=min(self.id, 255),  # the hub names an id that is too high
+            slot=wrap(announce.slot, 8),
+            boot=self.outbox.boot,
+            max_payload=MAX_PAYLOAD,
+            network=self.network,
+        )
 
     def _hear_data(self, data: Data) -> Ack | None:
         is_echo = data.src == self.id
         if is_echo or data.dst not in (self.id, BROADCAST):
             return None
-        if self.inbox.is_repeat(data):
+        if self._inbox.is_duplicate(data):
             self._is_new = True  # its Ack may have come too late
-        receipt = self.inbox.accept(data, self.beacons_heard)
-        if data.dst == BROADCAST:
-            return None
-        return v2.ack_of(data, receipt)
+            receipt = Receipt.TAKEN
+        else:
+            # A broadcast is not retransmitted, so refusing it would not help.
+            has_room = self._room > 0 or data.dst == BROADCAST or frames.is_test(data)
+            receipt = self._inbox.accept(data, self._beacons_heard, has_room)
+            if receipt == Receipt.TAKEN:
+                self.deliver(data)
+        return None if data.dst == BROADCAST else frames.ack_of(data, receipt)
+
+    # Following the slots.
 
     def _catch_up(self, beacon: Beacon | End, announce: Announce) -> Protocol:
-        self.inbox.hear_outcome(beacon)
-        gap = distance(self.slot, beacon.slot, v2.SLOT_BITS)
-        if gap > v2.HISTORY:  # some feedback is lost for good
-            self.restart()
-        slots = numbers_from(self.slot, gap)
-        self.slot = wrap(self.slot + gap)
-        self._now += gap
-        if gap or not self.beacons_heard:
-            self.beacons_heard += 1
-        if not self.protocol:
-            self.protocol = self._start_protocol(announce)
-            return self.protocol
-        history = v2.feedback_in(beacon, gap)
+        """Learn how the slots since the last beacon went."""
+        self._inbox.hear_outcome(beacon)
+        gap = distance(self._wire_slot, beacon.slot, SLOT_BITS)
+        if gap > HISTORY:  # some feedback is lost for good
+            self.reset_protocol()
+        slots = numbers_from(self._wire_slot, gap)
+        self._wire_slot = wrap(self._wire_slot + gap)
+        self._slot += gap
+        if gap or not self._beacons_heard:
+            self._beacons_heard += 1
+        protocol = self._protocol
+        if not protocol:
+            return self._start_protocol(announce)
+        history = frames.feedback_in(beacon, gap)
         if history and self._sent:
-            self.protocol.tried(self._settle(self._sent, beacon, history))
+            protocol.tried(self._settle_attempt(self._sent, beacon, history))
             self._sent = None
         else:
-            self._forget_try()
+            self._forget_attempt()
         for slot, feedback in zip(slots, history, strict=True):
-            is_plain = feedback is LAST and not self.protocol.hears_last
-            self.protocol.hear(slot, SUCCESS if is_plain else feedback)
-        return self.protocol
+            is_plain = feedback is LAST and not protocol.hears_last
+            protocol.hear(slot, SUCCESS if is_plain else feedback)
+        return protocol
 
-    def _settle(self, sent: Data, beacon: Beacon | End, history: list[Feedback]) -> bool:
-        """Tell the queue what became of a try. Returns whether it got through to the hub."""
+    def _start_protocol(self, announce: Announce) -> Protocol:
+        self._protocol = self.choice.start(
+            nodes=announce.nodes,
+            name=frames.protocol_name(announce.protocol),
+            hides_collisions=bool(announce.protocol & HIDES_COLLISIONS),
+            host="the hub",
+        )
+        self.outputs.append(Signal.JOINED)
+        return self._protocol
+
+    def _settle_attempt(self, sent: Data, beacon: Beacon | End, history: list[Feedback]) -> bool:
+        """Tell the queue what became of it. Returns whether it got through to the hub."""
         is_success = history[0] in (SUCCESS, LAST)
-        is_named = beacon.winner == self.id and beacon.seq == v2.tag(sent.seq)
-        missed_the_answer = len(history) > 1
+        missed_the_receipt = len(history) > 1  # only the very next beacon has it
+        is_acknowledged = beacon.winner == self.id and beacon.seq == frames.tag(sent.seq)
         if history[0] is IDLE:
             self._is_new = True  # its Data may have come too late
-        if not self._is_queued(sent):
+        if not self.outbox.holds(sent):
             return is_success
-        if is_named and not missed_the_answer:
-            self.outbox.note_receipt(sent.dst, beacon.receipt, self._now)
+        if is_acknowledged and not missed_the_receipt:
+            self.outbox.note_receipt(sent.dst, beacon.receipt, self._slot)
             return True
-        if is_success and missed_the_answer:
-            self.outbox.note_possible_arrival(sent.dst, self._now - len(history))
+        if is_success and missed_the_receipt:
+            self.outbox.note_possible_arrival(sent.dst, self._slot - len(history))
         self.outbox.note_unheard(sent.dst)
-        return is_success and missed_the_answer
+        return is_success and missed_the_receipt
 
-    def _is_queued(self, sent: Data) -> bool:
-        """The application may have discarded it since."""
-        head = self.outbox.heads[sent.dst]
-        return (head.boot, head.seq) == (sent.boot, sent.seq)
+    def _forget_attempt(self) -> None:
+        """No beacon will tell what became of it."""
+        self._note_possible_arrival()
+        self._sent = None
+
+    def _note_possible_arrival(self) -> None:
+        if self._sent and self.outbox.holds(self._sent):
+            self.outbox.note_possible_arrival(self._sent.dst, self._slot)
 
     def _decide(self, protocol: Protocol, announce: Announce) -> Data | None:
+        assert not self._sent, "each attempt is settled or forgotten before the next"
         outbox = self.outbox
-        now = self._now
-        outbox.begin_slot(now, announce.mtu)
-        ready = outbox.ready(now)
-        queued = outbox.count(now)
-        if not ready or not protocol.sends(self.slot, queued):
+        outbox.begin_slot(self._slot, announce.mtu)
+        queued = outbox.count_ready()
+        if not queued or not protocol.sends(self._wire_slot, queued):
             return None
-        packet = ready[0]
-        head = outbox.heads[packet.dst]
-        head.packet = packet
+        packet = outbox.ready()[0]
+        head = outbox.attempt(packet)
         self._sent = Data(
-            age=outbox.age(packet.dst, now),
-            slot=v2.tag(self.slot),
+            age=outbox.age(packet.dst, self._slot),
+            slot=frames.tag(self._wire_slot),
             flags=(packet.flags | FLAG_LAST) if queued == 1 else packet.flags,
             src=self.id,
             dst=packet.dst,
             boot=head.boot,
             seq=head.seq,
             payload=packet.payload,
-            network=announce.network,
+            network=self.network,
         )
         return self._sent
 
 
 def _rules_of(announce: Announce) -> tuple[int, int]:
     return announce.nodes, announce.protocol
+
+
+def _has_idle_slot(heard: Sequence[object]) -> bool:
+    """A whole one in one read: then the bytes have waited for longer than the hub does."""
+    beacons = [frame for frame in heard if type(frame) is Beacon]
+    return any(frames.feedback_in(beacon, 1) == [IDLE] for beacon in beacons[1:])

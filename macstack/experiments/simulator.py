@@ -61,7 +61,7 @@ def _choose_engine(scenario: Scenario) -> Engine:
     same whether or not their promises let them sleep.
     """
     protocol = find_protocol(scenario.protocol)
-    built_in = protocol in BUILT_IN.values()
+    built_in = protocol in BUILT_IN.values() or issubclass(protocol, Oracle)
     kinds = {fault.kind for fault in faults_of(scenario)}
     if scenario.first_slot or scenario.offers or kinds - _FAULTS_WITHOUT_FRAMES:
         return _whole_nodes

@@ -6,9 +6,9 @@ import subprocess
 from contextlib import ExitStack, closing
 from typing import Self
 
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError
 from macstack.firmware import barrier
-from macstack.net.links.link import DEFAULT_BAUD
 from macstack.system import processes
 from macstack.system.pty import Pty
 

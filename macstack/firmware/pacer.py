@@ -12,8 +12,8 @@ from contextlib import suppress
 from math import inf
 from typing import NamedTuple
 
+from macstack.core.machine import airtime
 from macstack.firmware.barrier import Barrier
-from macstack.net.links.link import airtime
 from macstack.protocols.chance import stream
 
 STEP = 400e-6  # Bytes that have crossed the wire wait at most this many seconds to be passed on.

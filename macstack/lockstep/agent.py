@@ -1,24 +1,16 @@
-"""The test agent: the part of a node that exists only to be tested.
+"""The test agent of `sim/agent.py`, around a node of wire 1. There every node has one."""
 
-It sends the test packets that an Offer names, counts those that arrive, reboots the node on a
-Reset, and has the counters for a Status.
-"""
-
+from collections import deque
 from collections.abc import Callable
-from zlib import crc32
 
-from macstack.core import frames as v2
-from macstack.core import inbox as v2_inbox
-from macstack.core import station as v2_node
-from macstack.core.counters import distance, is_after, wrap
-from macstack.core.frames import BROADCAST, FLAG_TEST, MAX_PAYLOAD, is_test
-from macstack.core.outbox import Outgoing
-from macstack.lockstep.codec import Incoming
+from macstack.core.counters import distance, wrap
+from macstack.core.frames import FLAG_TEST, MAX_PAYLOAD, Incoming, is_test
+from macstack.core.machine import Fate, Outgoing
 from macstack.lockstep.frames import Beacon
 from macstack.lockstep.node import Deliver, Inbox, Node, Outbox
 from macstack.protocols.base import Protocol
-from macstack.sim.agent import NO_OFFER, V2OutboxWithTests
-from macstack.sim.agent_frames import Offer, Reset, Status, payload_of, serial_of
+from macstack.sim.agent import REBOOTED, Counters
+from macstack.sim.agent_frames import NO_OFFER, Offer, Reset, Status, payload_of
 
 
 class OutboxWithTests(Outbox):
@@ -27,8 +19,10 @@ class OutboxWithTests(Outbox):
     Once a test packet has been sent, it keeps the head of the queue until it gets through.
     """
 
-    def __init__(self, boot: int) -> None:
-        super().__init__(boot)
+    def __init__(
+        self, boot: int, packets: deque[Outgoing] | None, on_fate: Callable[[Fate], None]
+    ) -> None:
+        super().__init__(boot, packets, on_fate)
         self._offer = NO_OFFER
         self._serial = 0  # of the oldest test packet
         self._tests = 0
@@ -70,91 +64,45 @@ class OutboxWithTests(Outbox):
 
 
 class Agent:
-    """It makes the nodes that it tests, and passes all but test packets on to the application.
-
-    There is a node for each version of the wire. They share the application's queue.
-    """
+    """It makes the node that it tests, and passes all but test packets on to the application."""
 
     def __init__(
-        self, id: int, boot: int, start_protocol: Callable[[Beacon | v2.Announce], Protocol]
+        self, id: int, outbox: OutboxWithTests, start_protocol: Callable[[Beacon], Protocol]
     ) -> None:
-        self.outbox = OutboxWithTests(boot)
-        self.node = Node(id, start_protocol, self.outbox, Inbox(self._count_packet))
-        self.v2_outbox = V2OutboxWithTests(self.outbox.packets, boot)
-        self.v2_node = v2_node.Node(id, start_protocol, self.v2_outbox, v2_inbox.Inbox(self._take))
+        self.outbox = outbox
+        self.node = Node(id, start_protocol, outbox, Inbox(self._count_packet))
         self._deliver: Deliver | None = None
-        self._has_room: Callable[[], bool] = lambda: True
         self.start_session()
 
-    def deliver_to(self, deliver: Deliver, has_room: Callable[[], bool] = lambda: True) -> None:
+    def deliver_to(self, deliver: Deliver) -> None:
         self._deliver = deliver
-        self._has_room = has_room
 
     def start_session(self) -> None:
-        self._restart_nodes()
+        self._restart_node()
         self.outbox.forget_dates()
-        self._received = 0
-        self._accepted = len(self.outbox.packets)
-        self._duplicates = 0
-        self._damaged = 0
-        self._checksum = 0
-        self._latest_serial: int | None = None
+        self.counters = Counters(queued=len(self.outbox.packets))
 
     def send(self, packet: Outgoing) -> None:
-        self._accepted += 1
+        self.counters.note_queued()
         self.outbox.packets.append(packet)
-
-    def count_dropped(self) -> None:
-        """The application had no room for the latest packet, so it does not count as received."""
-        self._received -= 1
-
-    def count_damaged(self) -> None:
-        self._damaged += 1
 
     def reset(self, order: Reset) -> None:
         """Act as if the node had been switched off and on. A repeated Reset does nothing."""
         if order.boot == self.outbox.boot:
             return
-        self._restart_nodes()
-        self.outbox.drop_all("it was rebooted, and they may not have got through")
+        self._restart_node()
+        self.outbox.drop_all(REBOOTED)
         self.outbox.boot = order.boot
         self.outbox.seq = order.seq
-        self.v2_outbox.restart(order.boot)
-
-    def _restart_nodes(self) -> None:
-        self.node.restart()
-        self.v2_node.restart()
-        self.v2_outbox.note_removals()
-        self.outbox.take_offer(NO_OFFER)
-        self.v2_outbox.take_offer(NO_OFFER)
 
     def status(self, relayed: int) -> Status:
-        return Status(
-            src=self.node.id,
-            relayed=relayed,
-            accepted=wrap(self._accepted),
-            queued=sum(packet is not self.v2_outbox.queued_test for packet in self.outbox.packets),
-            received=wrap(self._received),
-            duplicates=wrap(self._duplicates),
-            damaged=wrap(self._damaged),
-            checksum=self._checksum,
-        )
+        return self.counters.status(self.node.id, len(self.outbox.packets), relayed)
 
-    def _take(self, packet: v2.Data) -> bool:
-        # A broadcast is not sent again, so the application has to count it as dropped.
-        if packet.dst != BROADCAST and not is_test(packet) and not self._has_room():
-            return False
-        self._count_packet(packet)
-        return True
+    def _restart_node(self) -> None:
+        self.node.restart()
+        self.outbox.take_offer(NO_OFFER)
 
     def _count_packet(self, packet: Incoming) -> None:
-        self._received += 1
-        self._checksum = crc32(packet.payload, self._checksum)
-        if is_test(packet):
-            # Test packets come from one node, so their serials check the node's duplicate filter.
-            serial = serial_of(packet.payload)
-            if self._latest_serial is not None and not is_after(serial, self._latest_serial):
-                self._duplicates += 1
-            self._latest_serial = serial
-        elif self._deliver:
+        self.counters.note_received(packet)
+        if self._deliver and not is_test(packet):
             self._deliver(packet)

@@ -5,11 +5,12 @@ One good frame of this slot is `1`, and silence is `0`. Anything else is `e`, ex
 bytes and for text, which are no transmission.
 """
 
+import logging
 from collections import Counter, deque
 from collections.abc import Iterable
 
 from macstack.core.frames import Damaged, is_test
-from macstack.core.health import BusHealth
+from macstack.core.health import Health
 from macstack.lockstep import frames as wire
 from macstack.lockstep.channel import V1Channel
 from macstack.lockstep.codec import Frame
@@ -22,6 +23,8 @@ from macstack.sim.network import Network
 from macstack.sim.traffic import Arrivals
 from macstack.sim.watcher import Mark
 
+log = logging.getLogger("macstack")
+
 OFFERS_PER_SLOT = 2
 
 # An adapter that echoes lets the channel hear these again.
@@ -31,7 +34,7 @@ _OWN_FRAMES = (wire.Beacon, Offer, Reset, Query, wire.Bye)
 class BusChannel(V1Channel):
     def __init__(self, network: Network, arrivals: Arrivals, faults: Iterable[Fault] = ()) -> None:
         super().__init__(network, arrivals, faults)
-        self.health = BusHealth(network.protocol)
+        self.health = Health(lambda notice: log.log(notice.level, "%s", notice.text))
         self.with_agent: set[int] = set()  # the nodes that have sent a Status or a test packet
         self.with_application: set[int] = set()  # those that have sent any other packet
         self._offer_turns = deque(network.ids)  # first is who has gone longest without an Offer
@@ -66,7 +69,7 @@ class BusChannel(V1Channel):
         turns = self._offer_turns
         to_reset = [node for node in turns if node in self.injector.resets]
         with_news = [node for node in turns if self.traffic.has_news(node)]
-        orders = []
+        orders: list[Frame] = []
         for node in to_reset[:1] or with_news[:OFFERS_PER_SLOT] or [turns[0]]:
             self.traffic.repeat_offer(node)
             orders += self.orders(node)

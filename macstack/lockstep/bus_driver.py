@@ -10,13 +10,12 @@ from macstack.errors import InputError, MacstackError
 from macstack.lockstep import frames as wire
 from macstack.lockstep.bus_channel import BusChannel
 from macstack.lockstep.codec import Frame
+from macstack.lockstep.link import FrameLink, open_frame_link
 from macstack.lockstep.timing import EVERYBODY
-from macstack.net.links import open_link
-from macstack.net.links.link import Link, LinkDown, SerialOptions
-from macstack.net.links.stream import SECOND_READER
+from macstack.net.links.link import SECOND_READER, LinkDown, SerialOptions
 from macstack.sim.agent_frames import Query, Status
-from macstack.sim.medium import REOPEN, Medium
-from macstack.text import count
+from macstack.sim.medium import REOPEN, Medium, line_warnings, why_garbled
+from macstack.text import count, duration
 
 log = logging.getLogger("macstack")
 
@@ -28,7 +27,7 @@ class BusDriver(Medium):
     """`airtime` is how long the frames of one slot can take."""
 
     channel: BusChannel
-    _link: Link
+    _link: FrameLink
 
     def __init__(self, channel: BusChannel, slot_time: float, airtime: float) -> None:
         super().__init__()
@@ -43,7 +42,7 @@ class BusDriver(Medium):
     async def attach(self, port: str, serial: SerialOptions) -> AsyncIterator[None]:
         """Keep the port open, through unplugging."""
         try:
-            await open_link(port, self, serial)
+            await open_frame_link(port, self, serial)
         except LinkDown as error:
             raise InputError(f"cannot open {port}: {error}") from None
         self._port = port
@@ -57,13 +56,13 @@ class BusDriver(Medium):
         while not self.is_closed:
             if not self._link.is_open:
                 with suppress(MacstackError):
-                    await open_link(self._port, self, serial)
+                    await open_frame_link(self._port, self, serial)
                     log.info("the bus %s is back", self._port)
             await asyncio.sleep(REOPEN)
 
     # What the link tells.
 
-    def link_opened(self, link: Link) -> None:
+    def link_opened(self, link: FrameLink) -> None:
         self._link = link
 
     def link_closed(self) -> None:
@@ -142,7 +141,7 @@ class BusDriver(Medium):
                 continue
             if await self._ask(node, longer):
                 if not await self._ask(node, guard):
-                    health.note_late_driver(node, longer / 1e6)
+                    health.note("driver", _late_driver(node, longer / 1e6))
                 self._reported.add(node)
                 return
             was_garbled.append(health.is_garbled)
@@ -175,13 +174,18 @@ class BusDriver(Medium):
     def why_not_heard(self, node: int) -> str:
         if self._port and self._link.why_no_answer() == SECOND_READER:
             return SECOND_READER
-        if garbled := self.channel.health.garbled_slots:
-            return f"{count(garbled, 'slot')} held bytes too garbled to tell who sent them"
-        return ""
+        return why_garbled(self.channel.health)
 
     def warnings(self) -> list[str]:
-        found = self.channel.health.warnings(self.channel.slot)
+        found = line_warnings(self.channel.health, self.channel)
         if self._unplugged_slots:
             slots = count(self._unplugged_slots, "slot")
             found.append(f"the bus {self._port} was unplugged for {slots}, which passed as idle")
         return found
+
+
+def _late_driver(node: int, guard_s: float) -> str:
+    return (
+        f"node {node} is heard only if it waits before it answers: the channel's driver is"
+        f" released too late; try --guard {duration(guard_s)}"
+    )

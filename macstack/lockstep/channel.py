@@ -67,7 +67,7 @@ class V1Channel(Channel):
             del self.sent[packet.src]
             self.injector.note_boot(packet.src, packet.boot)
             if not outcome.is_repeat:
-                self.traffic.depart(packet, slot)
+                self.traffic.depart(packet, slot, packet.age)
             for watcher in self.watchers:
                 mark = Mark.REPEAT if outcome.is_repeat else Mark.SUCCESS
                 watcher.on_frame(slot, packet.src, packet, mark)

@@ -16,9 +16,9 @@ from macstack.lockstep.codec import Frame, encode, wire_size
 from macstack.lockstep.connection_state import INVITING, PAUSED, TRANSITIONS, WAITING, Event
 from macstack.lockstep.frames import Data, Pass, Reason
 from macstack.lockstep.greeting import is_proven, prove
+from macstack.lockstep.link import FrameLink
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.lockstep.roster import objection
-from macstack.net.links.link import Link
 from macstack.sim.agent_frames import Query, Status
 from macstack.sim.watcher import Mark
 from macstack.text import duration
@@ -64,7 +64,7 @@ class Connection:
     `is_watched` leads to a process whose failure the launcher reports.
     """
 
-    _link: Link
+    _link: FrameLink
 
     def __init__(
         self, server: Server, *, needs_proof: bool, attached_as: int = 0, is_watched: bool = False
@@ -134,7 +134,7 @@ class Connection:
 
     # What the link tells.
 
-    def link_opened(self, link: Link) -> None:
+    def link_opened(self, link: FrameLink) -> None:
         self._link = link
         self._server.opened(self)
         self._send(wire.Invite(self._nonce))
@@ -187,7 +187,7 @@ class Connection:
                 self._stop_waiting_if_not_wanted()
                 self._server.reported(frame)
             case Query():
-                self._send(self._channel.presence(self.node, frame.node).to_status())
+                self._send(self._channel.presence(self.node, frame.node))
             case wire.Bye():
                 self._server.left(self.node)
 
@@ -223,7 +223,7 @@ class Connection:
         return None
 
     def _welcome(self, hello: wire.Hello, node: int) -> None:
-        old_session = self._channel.roster.members[node].session
+        old_session = self._channel.roster.sessions[node]
         had_left = self._channel.state(node) == "left"
         proof = prove(self._server.secret, b"channel", self._nonce, hello.nonce)
         welcome = self._channel.admit(node, hello, self._link.kind, proof)

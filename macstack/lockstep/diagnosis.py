@@ -2,9 +2,9 @@
 
 from zlib import crc32
 
-from macstack.core.frames import Damaged
+from macstack.core.frames import HEADS, Damaged
 from macstack.core.health import is_text, quote
-from macstack.lockstep.codec import HEADS, LAYOUTS, Decoder, packed_size
+from macstack.lockstep.codec import LAYOUTS, Decoder, packed_size
 from macstack.lockstep.frames import Invite
 from macstack.text import count
 

@@ -4,7 +4,7 @@ docs/wire-format.md says what the fields mean. This version is frozen.
 """
 
 from enum import IntEnum
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple
 
 from construct import Bytes
 
@@ -12,12 +12,13 @@ from macstack.core.frames import (
     MAX_PAYLOAD,
 )
 from macstack.core.layout import U8, U16, U32, U64, Rest
+from macstack.core.machine import Presence
+from macstack.protocols.base import MAX_NODES
 from macstack.sim.agent_frames import Offer, Query, Reset, Status
 
 Token = Annotated[bytes, Bytes(16)]
 
 VERSION = 1
-MAX_NODES = 1024
 NO_TOKEN = bytes(16)
 # Flags of Pass.
 FLAG_EMPTY = 1  # nothing is queued: let me sleep until that changes
@@ -166,31 +167,22 @@ def is_wake(answer: Data | Pass) -> bool:
     return type(answer) is Pass and bool(answer.flags & FLAG_WAKE)
 
 
-class Presence(NamedTuple):
-    """Version 1 has no frame for this, so these take the places of a Status's first six fields.
+def presence_status(
+    node: int,
+    hello_flags: int = 0,
+    max_payload: int = 0,
+    waiting: int = 0,
+    missed_there: int = 0,
+    missed_here: int = 0,
+) -> Status:
+    """Wire 1 has no frame for a Presence, so that takes the places of a Status's first six fields.
 
     A channel of release 1.0.0 tells only `node`, and leaves the other fields at 0.
     """
+    return Status(node, hello_flags, max_payload, waiting, missed_there, missed_here, 0, 0)
 
-    node: int  # 0 unless it is linked
-    hello_flags: int = 0
-    max_payload: int = 0
-    waiting: int = 0  # the asker's packets that it has not taken yet
-    missed_there: int = 0  # the asker's packets that it never got
-    missed_here: int = 0  # its packets that the asker never got
 
-    @property
-    def is_pipe(self) -> bool:
-        return bool(self.hello_flags & FLAG_IS_PIPE)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is known to be there, and to be no pipe."""
-        return bool(self.node and self.max_payload) and not self.is_pipe
-
-    def to_status(self) -> Status:
-        return Status(*self, damaged=0, checksum=0)
-
-    @classmethod
-    def from_status(cls, status: Status) -> Self:
-        return cls._make(status[: len(cls._fields)])
+def presence_in(status: Status) -> Presence:
+    node, hello_flags, max_payload, waiting, missed_there, missed_here, _, _ = status
+    is_pipe = bool(hello_flags & FLAG_IS_PIPE)
+    return Presence(node, is_pipe, max_payload, waiting, missed_there, missed_here)

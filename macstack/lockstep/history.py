@@ -1,4 +1,4 @@
-"""A slot's feedback, and how a beacon's history packs the feedback of many slots.
+"""How a beacon of wire 1 packs the feedback of many slots.
 
 A history has two bits a slot. The lowest two bits of its first byte are the newest slot.
 """
@@ -6,14 +6,12 @@ A history has two bits a slot. The lowest two bits of its first byte are the new
 from collections.abc import Sequence
 from itertools import chain
 
-from macstack.core.frames import BITS_A_SLOT
 from macstack.protocols.base import LAST, SUCCESS, Feedback
 
 SLOTS_A_BYTE = 4
 HISTORY = 32  # every beacon repeats this many slots, so a shorter gap is repaired exactly
 MAX_HISTORY = 256  # the most that one beacon can repeat
 
-_HISTORY_MASK = (1 << (BITS_A_SLOT * MAX_HISTORY)) - 1
 _MAX_BYTES = MAX_HISTORY // SLOTS_A_BYTE
 
 # For each value of a byte, its four slots, oldest first.
@@ -21,11 +19,6 @@ _WITH_LAST = [tuple(Feedback((byte >> shift) & 3) for shift in (6, 4, 2, 0)) for
 _WITHOUT_LAST = [
     tuple(SUCCESS if feedback is LAST else feedback for feedback in four) for four in _WITH_LAST
 ]
-
-
-def add_to_history(bits: int, feedback: Feedback) -> int:
-    """Append a slot to a history that is kept as one integer."""
-    return ((bits << BITS_A_SLOT) | feedback) & _HISTORY_MASK
 
 
 def pack_history(bits: int, slots: int) -> bytes:

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.lockstep import frames as wire
 from macstack.lockstep.client import Client
 from macstack.lockstep.codec import Frame
 from macstack.lockstep.frames import Data, Pass
 from macstack.lockstep.link_channel import LinkChannel
+from macstack.net.driver import random_boot_id
 from macstack.protocols.base import Feedback, Protocol
 from macstack.protocols.oracles import Oracle
+from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent_frames import Status
 from macstack.sim.watcher import Watcher
 
@@ -51,7 +53,9 @@ def start_in_process(
         channel.add_watcher(_OracleFeed(oracle))
         protocol = oracle.follower()
     name = channel.network.protocol
-    clients = [Client(id, lambda _: protocol, protocol=name) for id in ids]
+    clients = [
+        Client(ProtocolChoice(id, name, find=lambda _: protocol), random_boot_id()) for id in ids
+    ]
     return {client.id: InProcessNode(channel, client) for client in clients}
 
 

@@ -8,9 +8,19 @@ from macstack.core.frames import FLAG_LAST, is_test
 from macstack.lockstep import frames as wire
 from macstack.lockstep.channel import V1Channel
 from macstack.lockstep.codec import Frame
-from macstack.lockstep.frames import FLAG_EMPTY, FLAG_WAKE, Beacon, Data, Miss, Pass, Presence
+from macstack.lockstep.frames import (
+    FLAG_EMPTY,
+    FLAG_WAKE,
+    Beacon,
+    Data,
+    Miss,
+    Pass,
+    presence_status,
+)
 from macstack.lockstep.history import HISTORY
+from macstack.lockstep.link_faults import LinkInjector
 from macstack.lockstep.relays import BACKLOG, WINDOW, RelayQueue
+from macstack.lockstep.roster import SessionRoster
 from macstack.lockstep.wake import MAX_SLEEP, WakeSchedule
 from macstack.protocols.base import COLLISION, Feedback
 from macstack.sim.agent_frames import Status
@@ -33,6 +43,11 @@ _MISS_REASONS = {
 
 class LinkChannel(V1Channel):
     """`max_sleep` is the most slots for which a node is left without a beacon."""
+
+    roster: SessionRoster
+    roster_class = SessionRoster
+    injector: LinkInjector
+    injector_class = LinkInjector
 
     def __init__(
         self,
@@ -60,12 +75,12 @@ class LinkChannel(V1Channel):
         self.relays[node].go_back()
         self.wakes.wake_now(node)
         network = self.network
-        session = self.roster.members[node].session
+        session = self.roster.sessions[node]
         name = network.protocol.encode()
         return wire.Welcome(node, session, network.nodes, network.mtu, network.seed, proof, name)
 
     def _start_session(self, node: int, hello: wire.Hello) -> None:
-        if self.roster.members[node].session:
+        if self.roster.sessions[node]:
             for relays in self.relays.values():
                 relays.forget_misses_from(node)
         self.roster.start_session(node)
@@ -113,10 +128,9 @@ class LinkChannel(V1Channel):
     def request(self, node: int) -> list[Frame]:
         """All that the node has to know, and then its beacon."""
         slot = self.hub.slot
-        member = self.roster.members[node]
-        is_paced = not self.is_lock_step and member.link == "serial"
-        frames = self.orders(node)
-        if is_paced and member.hello and member.hello.flags & wire.FLAG_SMALL_INPUT:
+        is_paced = not self.is_lock_step and self.roster.members[node].link == "serial"
+        frames: list[Frame] = [*self.orders(node)]
+        if is_paced and self.roster.hellos[node].flags & wire.FLAG_SMALL_INPUT:
             # Its bytes trickle, so the beacon goes first. The next slot's answer counts the relays.
             frames.append(self._beacon_for(node))
             frames += self._take_relays(node, slot + 1, PACED_RELAYS)
@@ -230,7 +244,7 @@ class LinkChannel(V1Channel):
             relays = self.relays[node]
             if miss := self._why_not_to(node, packet):
                 relays.miss(packet, _MISS_REASONS[miss])
-                sender = self.roster.members[packet.src].hello
+                sender = self.roster.hellos.get(packet.src)
                 if packet.dst == node and sender and sender.flags & wire.FLAG_WANTS_MISSES:
                     self._misses[packet.src] = miss
             else:
@@ -241,7 +255,7 @@ class LinkChannel(V1Channel):
     def _why_not_to(self, node: int, packet: Data) -> Miss | None:
         """A node that was lost may come back in the same session. One that has left cannot."""
         roster = self.roster
-        hello = roster.members[node].hello
+        hello = roster.hellos.get(node)
         if not hello or (node not in roster.linked and node not in roster.lost):
             return Miss.ABSENT
         if len(packet.payload) > hello.max_payload:
@@ -274,15 +288,15 @@ class LinkChannel(V1Channel):
         others = Counter({"buffer full": relays.dropped, "still waiting": len(relays.waiting)})
         return Reception(relays.confirmed - relays.dropped, relays.misses + others)
 
-    def presence(self, asker: int, node: int) -> Presence:
-        member = self.roster.members.get(node)
-        if not member or not member.hello:
-            return Presence(0)
+    def presence(self, asker: int, node: int) -> Status:
+        hello = self.roster.hellos.get(node)
+        if not hello:
+            return presence_status(0)
         relays = self.relays[node]
-        return Presence(
+        return presence_status(
             node=node if node in self.roster.linked else 0,
-            hello_flags=member.hello.flags,
-            max_payload=member.hello.max_payload,
+            hello_flags=hello.flags,
+            max_payload=hello.max_payload,
             waiting=sum(relay.src == asker for relay in relays.waiting),
             missed_there=wrap(relays.missed_from[asker] + relays.dropped),
             missed_here=wrap(self.relays[asker].missed_from[node]),

@@ -11,9 +11,10 @@ from macstack.lockstep.codec import Frame
 from macstack.lockstep.connection import TICK, Connection
 from macstack.lockstep.frames import Data, Pass
 from macstack.lockstep.in_process import InProcessNode, start_in_process
+from macstack.lockstep.link import FrameLink, open_frame_link
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.net import links
-from macstack.net.links.link import Link, LinkDown, SerialOptions
+from macstack.net.links.link import LinkDown, SerialOptions
 from macstack.protocols.registry import find_protocol
 from macstack.sim.agent_frames import Query, Status
 from macstack.sim.medium import REOPEN, Medium
@@ -46,18 +47,18 @@ class LinkServer(Medium):
     # Making links.
 
     def listen(self, url: str) -> AbstractAsyncContextManager[str]:
-        return links.listen(url, lambda: Connection(self, needs_proof=True))
+        return links.listen(url, lambda: FrameLink(Connection(self, needs_proof=True)))
 
     @asynccontextmanager
     async def attach(self, url: str, node: int, serial: SerialOptions) -> AsyncIterator[None]:
         """Keep a serial port open, through unplugging. With `node` 0 the device names itself."""
 
-        async def open_port() -> Link:
+        async def open_port() -> FrameLink:
             # Whoever can reach a serial port is at the machine, so firmware needs no secret.
             connection = Connection(self, needs_proof=links.is_socket(url), attached_as=node)
-            return await links.open_link(url, connection, serial)
+            return await open_frame_link(url, connection, serial)
 
-        async def keep_open(link: Link) -> None:
+        async def keep_open(link: FrameLink) -> None:
             while not self.is_closed:
                 if not link.is_open:
                     with suppress(MacstackError):
@@ -110,7 +111,7 @@ class LinkServer(Medium):
         """Give a node's id to a connection, unless another node holds it."""
         holder = self.nodes.get(node)
         if holder and holder is not connection:
-            is_same_node = session == self.channel.roster.members[node].session
+            is_same_node = session == self.channel.roster.sessions[node]
             if not isinstance(holder, Connection) or not is_same_node:
                 return False
             holder.drop()  # the node is on a new link, before the old one was seen to die

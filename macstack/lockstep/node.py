@@ -10,24 +10,29 @@ On each beacon it does three things:
 from collections import deque
 from collections.abc import Callable
 
-from macstack.core.counters import distance, numbers_from, wrap
-from macstack.core.frames import BROADCAST, FLAG_LAST, packet_number
-from macstack.core.outbox import Outgoing
-from macstack.lockstep.codec import Incoming
+from macstack.core.counters import distance, numbers_from, packet_number, wrap
+from macstack.core.frames import BROADCAST, FLAG_LAST, Incoming
+from macstack.core.machine import Fate, Outgoing
 from macstack.lockstep.frames import Beacon, Data, Relay
 from macstack.lockstep.history import SLOTS_A_BYTE, unpack_history
 from macstack.protocols.base import Protocol
-
-MAX_AGE = 0xFFFF
+from macstack.sim.traffic import MAX_AGE
 
 
 class Outbox:
     """`boot` and `seq` together identify the packet at the head."""
 
-    def __init__(self, boot: int) -> None:
+    def __init__(
+        self,
+        boot: int,
+        packets: deque[Outgoing] | None = None,
+        on_fate: Callable[[Fate], None] = lambda fate: None,
+    ) -> None:
         self.boot = boot
         self.seq = 0
-        self.packets: deque[Outgoing] = deque()
+        self.packets: deque[Outgoing] = deque() if packets is None else packets
+        self._on_fate = on_fate
+        self._arrivals: dict[Outgoing, int] = {}  # each packet's slot, once a beacon has told it
 
     def count(self) -> int:
         return len(self.packets)
@@ -35,14 +40,16 @@ class Outbox:
     def head(self, slot: int) -> tuple[int, int, int, bytes]:
         """The destination, flags, age and payload of the packet to send."""
         packet = self.packets[0]
-        age = min(distance(packet.arrived or 0, slot), MAX_AGE)
+        age = min(distance(self._arrivals.get(packet, 0), slot), MAX_AGE)
         return packet.dst, packet.flags, age, packet.payload
 
     def pop(self, problem: str = "") -> None:
         """Remove the packet at the head. With a `problem`, it was lost."""
         self.use_up_number()
-        if self.packets and (done := self.packets.popleft().done):
-            done(problem)
+        if self.packets:
+            packet = self.packets.popleft()
+            self._arrivals.pop(packet, None)
+            self._on_fate(Fate(packet, problem))
 
     def use_up_number(self) -> None:
         self.seq = wrap(self.seq + 1, 16)
@@ -52,13 +59,12 @@ class Outbox:
 
     def date_new_packets(self, slot: int) -> None:
         for packet in reversed(self.packets):
-            if packet.arrived is not None:
+            if packet in self._arrivals:
                 break
-            packet.arrived = slot
+            self._arrivals[packet] = slot
 
     def forget_dates(self) -> None:
-        for packet in self.packets:
-            packet.arrived = None
+        self._arrivals.clear()
 
     def drop_oversized(self, mtu: int) -> None:
         """A packet that was queued for an earlier hub may not fit this one's slots."""
@@ -101,7 +107,7 @@ class Inbox:
 
 
 class Node:
-    """`start_protocol` makes the protocol afresh, for the network that a beacon describes."""
+    """`start_protocol` makes a new protocol for the network that a beacon describes."""
 
     def __init__(
         self, id: int, start_protocol: Callable[[Beacon], Protocol], outbox: Outbox, inbox: Inbox

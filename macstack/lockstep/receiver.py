@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from macstack.core.counters import distance
 from macstack.core.frames import FLAG_LAST
-from macstack.core.slots import Slots
+from macstack.core.slots import SlotHistory
 from macstack.lockstep.frames import Beacon, Data
-from macstack.lockstep.history import HISTORY, pack_history
+from macstack.lockstep.history import HISTORY, MAX_HISTORY, pack_history
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback
 from macstack.protocols.recovery import RADIO_FORMS, Referee
 from macstack.sim.air import strength_of
@@ -45,9 +45,9 @@ _IDLE = Outcome(IDLE)
 _COLLISION = Outcome(COLLISION)
 
 
-class Hub(Slots):
+class Hub(SlotHistory):
     def __init__(self, settings: HubSettings, referee: Referee | None = None) -> None:
-        super().__init__(settings.first_slot, referee or Referee(None))
+        super().__init__(settings.first_slot, referee or Referee(None), MAX_HISTORY)
         self.latest_ack = NO_ACK
         self._settings = settings
         self._acks: dict[int, Ack] = {}  # each node's latest success

@@ -1,83 +1,215 @@
-"""Drives one node over a link, and opens the link again when it is lost."""
+"""Runs a machine of the core on asyncio: it carries bytes and the time, and keeps the link open.
+
+The protocol's rules are all in the machine.
+"""
 
 import asyncio
 import logging
-from collections.abc import Callable
-from math import inf
-from typing import Protocol
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import TYPE_CHECKING
 
-from macstack.errors import InputError
-from macstack.lockstep import frames as wire
-from macstack.lockstep.client import Client
-from macstack.lockstep.codec import Frame
-from macstack.lockstep.frames import Presence
-from macstack.net.answering import Answerer
-from macstack.net.links import is_packet_radio, open_link
+from macstack.core.frames import AnyFrame
+from macstack.core.hub import Hub
+from macstack.core.hub_states import State
+from macstack.core.machine import Machine, Notice, Output, Signal, Wire1Heard, drain
+from macstack.core.station import Station
+from macstack.errors import InputError, MacstackError
+from macstack.net.event_loop import loop_clock
+from macstack.net.links import is_socket, open_link
 from macstack.net.links.link import Link, LinkDown, SerialOptions
-from macstack.protocols.registry import find_installed, find_protocol
-from macstack.sim.agent_frames import Query, Status
-from macstack.text import duration
+
+if TYPE_CHECKING:
+    from macstack.lockstep.both_wires import BothWires
 
 log = logging.getLogger("macstack")
 
-RECONNECT = 0.1  # seconds between tries
-ASK_AGAIN = 1.0  # seconds before a Query that has no answer is repeated
-BUS_SILENCE = 5.0  # seconds
-HINT_AFTER = 3.0  # seconds on an open link without a beacon
-HINT_AFTER_ON_RADIO = 15.0
+RECONNECT_S = 0.1  # between a node's attempts to open its link
+REOPEN_S = 0.25  # and a hub's
 
 
-def new_client(
-    id: int,
-    *,
-    protocol: str = "",
-    nodes: int = 0,
-    seed: int = 1,
-    network: int = 0,
-    secret: str | None = None,
-) -> Client:
-    """Only a protocol that the user has named may be imported, and never one that a link names."""
-    find = find_protocol if protocol else find_installed
-    key = secret.encode() if secret else None
-    return Client(id, find, protocol=protocol, nodes=nodes, seed=seed, network=network, secret=key)
+def random_boot_id() -> int:
+    return secrets.randbits(16)
 
 
-class Driver(Protocol):
-    """What an application needs of whatever drives its node."""
+class Driver:
+    """`station` is the node that an application can use. A hub need not have one."""
 
-    client: Client
-    joined: asyncio.Event
+    link: Link
+    now: Callable[[], float]
 
-    async def run(self) -> None: ...
-
-    def send(self, *frames: Frame) -> None: ...
-
-    async def presence(self, other: int) -> Presence | None: ...
-
-
-class NodeDriver:
-    def __init__(self, client: Client, url: str, serial: SerialOptions | None = None) -> None:
-        self.client = client
+    def __init__(self, machine: Machine, station: Station | None, serial: SerialOptions) -> None:
+        self.machine = machine
+        self.station = station
+        self.serial = serial
+        self.wire_1: BothWires | None = None  # once the node has met a channel of wire 1
         self.joined = asyncio.Event()
-        self._url = url
-        self._serial = serial or SerialOptions()
-        self._link: Link | None = None
-        self._tap: Callable[[Frame], None] | None = None
-        self._answerer = Answerer(self.send)
-        self._asking = asyncio.Lock()
-        self._presence: asyncio.Future[Presence] | None = None
+        self.has_ended = False  # the hub or the channel has ended its run
+        self.is_open = False
+        self.is_pipe = False  # a channel of wire 1 tells that to other pipes
+        self.on_output: Callable[[Output], None] = lambda output: None  # for the application
+        self.tap: Callable[[bytes, bool], None] | None = None  # told bytes, and if they were sent
+        self._error: Exception | None = None
+        self._changed = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = 0.0
 
-    def tap(self, listener: Callable[[Frame], None]) -> None:
-        """Show the frames of both directions to this function."""
-        self._tap = listener
+    @property
+    def node(self) -> "Station | BothWires":
+        assert self.station
+        return self.wire_1 or self.station
 
     async def run(self) -> None:
-        """Until the channel ends its run. Raises MacstackError if it refuses the node."""
+        """Until the hub or the channel ends its run."""
+        await self.until(lambda: self.has_ended)
+
+    async def until(self, is_ready: Callable[[], bool]) -> None:
+        """Wait for a change of the link or a Signal. Raises what the machine has raised."""
+        while not self._error and not is_ready():
+            self._changed.clear()
+            await self._changed.wait()
+        if self._error:
+            raise self._error
+
+    def flush(self) -> None:
+        """After a call of the application. It is no poll: unread bytes may yet stop a timeout."""
+        self._dispatch(drain(self.node.outputs))
+
+    def poll(self) -> None:
+        try:
+            while outputs := self.machine.poll(self.now()):
+                self._dispatch(outputs)
+        except Exception as error:  # the event loop would only log it
+            self._fail(error)
+        else:
+            self._set_timer(self.machine.deadline)
+
+    def close(self) -> None:
+        self._cancel_timer()
+        if self.is_open:
+            self.is_open = False
+            self.link.close()
+
+    def handle(self, output: Output) -> None:
+        if type(output) is bytes:
+            self.link.write(output)
+            if self.tap:
+                self.tap(output, True)
+        elif type(output) is Notice:
+            log.log(output.level, "%s", output.text)
+        elif output is Signal.JOINED:
+            self.joined.set()
+        elif output in (Signal.RUN_ENDED, Signal.HUB_IDLE):
+            self.has_ended |= output is Signal.RUN_ENDED
+            self._changed.set()
+        else:
+            self.on_output(output)
+
+    # What the link tells.
+
+    def link_opened(self, link: Link) -> None:
+        self.link = link
+        self.is_open = True
+        self.now = loop_clock()
+        self.machine.link_opened(link.port, self.now())
+        self._changed.set()
+        self.poll()
+
+    def data_received(self, data: bytes) -> None:
+        if not self.is_open:
+            return
+        try:
+            if self.tap:
+                self.tap(data, False)
+            self.machine.receive(data, self.now())
+        except Exception as error:  # the event loop would only log it
+            self._fail(error)
+        else:
+            self.poll()
+
+    def link_closed(self) -> None:
+        if self.is_open:
+            self.is_open = False
+            self.machine.link_closed()
+            self._changed.set()
+            self.poll()
+
+    def _dispatch(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            self.handle(output)
+
+    def _fail(self, error: Exception) -> None:
+        self._error = error
+        self._changed.set()
+        self.close()
+
+    def _set_timer(self, deadline: float | None) -> None:
+        """Most frames only put the deadline off. A timer that fires early then costs less."""
+        if deadline is None or (self._timer and self._timer_at <= deadline):
+            return
+        self._cancel_timer()
+        self._timer_at = deadline
+        self._timer = asyncio.get_running_loop().call_later(deadline - self.now(), self._on_timer)
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self.poll()
+
+
+class NodeDriver(Driver):
+    """`secret` is for a channel of wire 1 on a socket."""
+
+    def __init__(
+        self, station: Station, url: str, serial: SerialOptions, secret: str | None = None
+    ) -> None:
+        super().__init__(station, station, serial)
+        self._url = url
+        self._secret = secret
+
+    async def run(self) -> None:
+        """Raises MacstackError if the hub or the channel refuses the node."""
+        if is_socket(self._url):  # it is a channel's, and that may demand the secret at once
+            self.load_wire_1()
+        try:
+            while not self.has_ended:
+                await self._open_when_there()
+                await self.until(lambda: self.has_ended or not self.is_open)
+                if not self.has_ended:
+                    await asyncio.sleep(RECONNECT_S)
+        finally:
+            if self.wire_1 and self.is_open and not self.has_ended:
+                self.wire_1.leave()
+                self.flush()
+            self.close()
+
+    def load_wire_1(self) -> "BothWires":
+        if not self.wire_1:
+            from macstack.lockstep.both_wires import BothWires
+
+            assert self.station
+            self.wire_1 = BothWires(self.station, self._secret, self.is_pipe)
+            self.machine = self.wire_1
+            if self.is_open:
+                self.wire_1.link_opened(self.link.port, self.now())
+        return self.wire_1
+
+    def handle(self, output: Output) -> None:
+        if type(output) is Wire1Heard:
+            self.load_wire_1().follow(output.frame, self.now())
+        else:
+            super().handle(output)
+
+    async def _open_when_there(self) -> None:
         has_told_of_wait = False
-        while not self.client.finished:
-            self._link_ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        while True:
             try:
-                link = await open_link(self._url, self, self._serial)
+                await open_link(self._url, self, self.serial)
             except (LinkDown, InputError) as error:
                 # A port that is missing is bad input at first, and unplugged later.
                 if isinstance(error, InputError) and not self.joined.is_set():
@@ -86,122 +218,58 @@ class NodeDriver:
                     log.info("waiting for the channel at %s (%s)", self._url, error)
                 has_told_of_wait = True
             else:
-                await self._serve(link)
-                if self.client.joined:
-                    has_told_of_wait = False
-            if not self.client.finished:
-                await asyncio.sleep(RECONNECT)
+                return
+            await asyncio.sleep(RECONNECT_S)
 
-    def send(self, *frames: Frame) -> None:
-        if self._link and self._link.is_open:
-            self._link.send(frames)
-            if self._tap:
-                for frame in frames:
-                    self._tap(frame)
 
-    async def presence(self, other: int) -> Presence | None:
-        """Ask the channel about another node. None on a bus, and once the run has ended."""
-        async with self._asking:
-            self._presence = asyncio.get_running_loop().create_future()
-            while self.client.session and not self.client.finished:
-                if self.client.joined:
-                    self.send(Query(other))
-                await asyncio.wait([self._presence], timeout=ASK_AGAIN)
-                if self._presence.done():
-                    return self._presence.result()
-            return None
+class HubDriver(Driver):
+    def __init__(self, hub: Hub, rts: bool = False) -> None:
+        super().__init__(hub, hub.own_node, SerialOptions(hub.settings.baud, rts))
+        self.hub = hub
 
-    def link_opened(self, link: Link) -> None:
-        self._link = link
-        # Whoever can reach a cable is at the machine, and a bus has no greeting at all.
-        self.client.start_link(needs_proof=not link.is_cable)
+    @property
+    def is_idle(self) -> bool:
+        return self.hub.state is State.IDLE
 
-    def frames_received(self, frames: list[Frame]) -> None:
-        if self._link_ended.done():
-            return
+    @asynccontextmanager
+    async def open(self, url: str) -> AsyncIterator[None]:
+        """Raises MacstackError if the line has a hub already."""
+        if is_socket(url):
+            needs = "the serial port of a shared line, or a modem such as kiss:tcp://HOST:PORT"
+            raise InputError(f"a hub needs {needs}, and not {url}")
         try:
-            self._answer(frames)
-        except Exception as error:  # the event loop would only log it
-            self._link_ended.set_exception(error)
-            return
-        if self.client.finished:
-            self.link_closed()
-        if self.client.joined and not self.joined.is_set():
-            self.joined.set()
-
-    def link_closed(self) -> None:
-        if not self._link_ended.done():
-            self._link_ended.set_result(None)
-
-    def _answer(self, frames: list[Frame]) -> None:
-        client = self.client
-        # On a bus, only the latest call is still open, and its answer waits for the guard time.
-        bus_answer = None
-        guard = 0
-        read_at = asyncio.get_running_loop().time() if client.is_confirmed else inf
-        for frame in frames:
-            if self._tap:
-                self._tap(frame)
-            answer = client.receive(frame)
-            if client.is_confirmed:
-                self._answerer.note(frame, answer)
-            elif answer and (client.session or type(answer) is wire.Hello):
-                self.send(answer)
-            elif type(frame) is Status:
-                if self._presence and not self._presence.done():
-                    self._presence.set_result(Presence.from_status(frame))
-            elif not client.session and isinstance(frame, wire.Beacon | Query):
-                bus_answer = answer
-                guard = frame.guard
-        if bus_answer and guard:
-            asyncio.get_running_loop().call_later(guard / 1e6, self.send, bus_answer)
-        elif bus_answer:
-            self.send(bus_answer)
-        elif self._link and (announce := client.agent.v2_node.announce):
-            self._answerer.answer(frames, len(self._link.unfinished_frame()), read_at, announce)
-
-    async def _serve(self, link: Link) -> None:
-        hint_after = HINT_AFTER_ON_RADIO if is_packet_radio(self._url) else HINT_AFTER
-        hint = asyncio.get_running_loop().call_later(hint_after, self._hint, link)
-        watch = asyncio.create_task(self._watch_bus())
+            await open_link(url, self, self.serial)
+        except LinkDown as error:
+            raise InputError(f"cannot open {url}: {error}") from None
+        reopening = asyncio.create_task(self._keep_open(url))
         try:
-            await self._link_ended
-        except asyncio.CancelledError:
-            if self.client.joined and self.client.session:
-                self.send(self.client.status(), wire.Bye(wire.Reason.DONE))
-            raise
+            await self.until(lambda: self.is_idle)
+            yield
         finally:
-            hint.cancel()
-            watch.cancel()
-            link.close()
+            reopening.cancel()
+            self.close()
 
-    async def _watch_bus(self) -> None:
-        """A bus stays open when its channel has gone, so only the beacons tell."""
-        latest = None
-        reported = None
-        while not self.client.session:
-            silence = self.client.at_least(BUS_SILENCE, slots=4)
-            await asyncio.sleep(silence)
-            slot = self.client.latest_slot
-            if slot is not None and slot == latest and slot != reported:
-                log.info("no beacon on %s for %s; waiting", self._url, duration(silence))
-                reported = slot
-            latest = slot
+    async def carry_out(self, command: Callable[[float], None]) -> None:
+        """Give the hub a command with the time, and wait until it is idle. Cancelling stops it."""
+        await self.until(lambda: self.is_idle)
+        command(self.now())
+        self.poll()
+        try:
+            await self.until(lambda: self.is_idle)
+        finally:
+            self.hub.stop(self.now())
 
-    def _hint(self, link: Link) -> None:
-        other = self.client.other_network
-        if self.client.has_heard_hub:  # it only waits for an Announce
-            return
-        if not self.client.joined and other is not None:
-            log.warning(
-                "the hub on %s has the network id %d, and this node %d; set --network",
-                self._url,
-                other,
-                self.client.network,
-            )
-        elif not self.client.joined:
-            rate = f" at {self._serial.baud} baud" if link.airtime(1) else ""
-            log.warning("%s is open, but no channel speaks there%s", self._url, rate)
-        elif self.client.latest_slot is None:
-            waiting = "node %d has joined; the channel waits for its other nodes, or is paused"
-            log.warning(waiting, self.client.id)
+    async def send(self, frame: AnyFrame, silence_s: float = 0) -> None:
+        await self.carry_out(lambda now: self.hub.send(frame, now, silence_s))
+
+    async def end(self) -> None:
+        """Tell how the last slot went, when no other follows."""
+        await self.send(self.hub.slots.end(done=False))
+
+    async def _keep_open(self, url: str) -> None:
+        with suppress(Exception):  # whoever waits for the hub is told of its failure
+            while True:
+                await self.until(lambda: not self.is_open)
+                await asyncio.sleep(REOPEN_S)
+                with suppress(MacstackError):
+                    await open_link(url, self, self.serial)

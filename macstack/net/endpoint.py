@@ -1,25 +1,23 @@
-"""The application API: a program joins a channel as a node, and sends and receives bytes."""
+"""The application API: a program joins a network as a node, or is its hub, and exchanges bytes."""
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import Self
 
-from macstack.core.frames import BROADCAST, DEFAULT_MTU, DEFAULT_RADIO_MTU, protocol_code
-from macstack.core.slots import Hub, HubSettings
+from macstack.core.frames import BROADCAST, DEFAULT_MTU, DEFAULT_RADIO_MTU, Incoming, protocol_code
+from macstack.core.hub import Hub
+from macstack.core.machine import DEFAULT_BAUD
+from macstack.core.slots import HubSettings, Slots
+from macstack.core.station import Station
 from macstack.errors import InputError
-from macstack.lockstep.codec import Incoming
-from macstack.lockstep.frames import MAX_NODES
 from macstack.net import limits
-from macstack.net.driver import NodeDriver, new_client
+from macstack.net.driver import HubDriver, NodeDriver, random_boot_id
 from macstack.net.event_loop import background
-from macstack.net.hub import HubDriver
-from macstack.net.hub_port import HubTimes
-from macstack.net.links.link import DEFAULT_BAUD, SerialOptions
-from macstack.net.own_node import OwnNode
+from macstack.net.links.link import SerialOptions
 from macstack.net.packet_socket import PacketSocket
-from macstack.protocols.recovery import form_for_medium
-from macstack.protocols.registry import find_protocol
+from macstack.protocols.base import MAX_NODES
+from macstack.protocols.registry import ProtocolChoice, check_is_no_oracle, referees_copy
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,17 +37,17 @@ class Endpoint:
     """A node that a program drives. `join` makes one; `async for` gives its packets."""
 
     def __init__(self, socket: PacketSocket) -> None:
-        self.id = socket.client.id
+        self.id = socket.id
         self._socket = socket
 
     @property
     def nodes(self) -> int:
         """The size of the network."""
-        return self._socket.client.nodes
+        return self._socket.nodes
 
     @property
     def max_payload(self) -> int:
-        return self._socket.client.mtu
+        return self._socket.mtu
 
     @property
     def dropped(self) -> int:
@@ -86,7 +84,7 @@ class Endpoint:
         return packet_of(frame)
 
 
-def check_sizes(queue: int, buffer: int) -> None:
+def _check_sizes(queue: int, buffer: int) -> None:
     if min(queue, buffer) < 1:
         raise InputError("queue and buffer must hold at least one packet")
 
@@ -103,18 +101,20 @@ async def join(
     baud: int = DEFAULT_BAUD,
     rts: bool = False,
     network: int = 0,
+    persist: bool = False,
 ) -> AsyncIterator[Endpoint]:
     """Join the channel or the hub at `url` as node `id`, waiting for it if need be.
 
     `queue` and `buffer` are the most packets that wait to be sent and to be read. Leaving the
-    block waits until the queued packets have got through.
+    block waits until the queued packets have got through. With `persist`, the node waits for the
+    next hub or channel when one ends its run.
     """
     if not 1 <= id <= MAX_NODES:
         raise InputError(f"a node's id is from 1 to {MAX_NODES}, not {id}")
-    check_sizes(queue, buffer)
+    _check_sizes(queue, buffer)
     limits.check_number("network", network)
-    client = new_client(id, protocol=protocol, network=network, secret=secret)
-    driver = NodeDriver(client, url, SerialOptions(baud, rts))
+    station = Station(ProtocolChoice(id, protocol), random_boot_id(), network, persist)
+    driver = NodeDriver(station, url, SerialOptions(baud, rts), secret)
     async with PacketSocket(driver, queue, buffer).open() as socket:
         yield Endpoint(socket)
 
@@ -142,7 +142,7 @@ async def hub(
     The settings are those of `macstack hub`, and `queue` and `buffer` those of `join`. The whole
     network waits while the program blocks the event loop.
     """
-    check_sizes(queue, buffer)
+    _check_sizes(queue, buffer)
     hides_collisions = limits.collisions_at(port, collisions) != "garbled"
     is_radio = limits.is_radio(port, collisions)
     if mtu is None:
@@ -151,21 +151,25 @@ async def hub(
         limits.check_number(key, number)
     if not 1 <= id <= nodes:
         raise InputError(f"there is no node {id} in a network of {nodes}")
-    guard_time = limits.seconds("guard", guard) or 0
-    times = HubTimes(
-        limits.seconds("answer_time", answer_time), limits.seconds("slot_time", slot_time), is_radio
+    settings = HubSettings(
+        nodes=nodes,
+        protocol=protocol_code(protocol, hides_collisions),
+        network=network,
+        mtu=mtu,
+        baud=baud,
+        is_radio=is_radio,
+        guard_s=limits.seconds("guard", guard) or 0,
+        answer_time_s=limits.seconds("answer_time", answer_time),
+        shortest_slot_s=limits.seconds("slot_time", slot_time) or 0,
     )
-    limits.check_answer_time(times.answer_time, guard_time, baud)
-    code = protocol_code(protocol, hides_collisions)
-    settings = HubSettings(nodes, code, network, mtu, round(guard_time * 1e6))
-    protocol_class = limits.check_protocol(protocol, find_protocol(protocol))
-    own_node = OwnNode(new_client(id, protocol=protocol, network=network))
-    hub = Hub(settings, form_for_medium(protocol, protocol_class, hides_collisions)(id, nodes, 1))
-    driver = HubDriver(hub, SerialOptions(baud, rts), times, own_node)
+    limits.check_answer_time(settings.answer_time_s, settings.guard_s, baud)
+    check_is_no_oracle(protocol)
+    slots = Slots(settings, referees_copy(protocol, nodes, hides_collisions))
+    own_node = Station(ProtocolChoice(id, protocol), random_boot_id(), network)
+    driver = HubDriver(Hub(slots, own_node), rts)
+    socket = PacketSocket(driver, queue, buffer)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(driver.open(port))
         stack.push_async_callback(driver.end)
-        await stack.enter_async_context(background(driver.run()))
-        yield Endpoint(
-            await stack.enter_async_context(PacketSocket(own_node, queue, buffer).open())
-        )
+        await stack.enter_async_context(background(driver.carry_out(driver.hub.run)))
+        yield Endpoint(await stack.enter_async_context(socket.open()))

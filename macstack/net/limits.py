@@ -1,29 +1,24 @@
 """The limits of the settings that a scenario shares with `hub` and `join`."""
 
-from macstack.core import frames as v2
-from macstack.core.answer_times import FIRST_BYTES
-from macstack.core.frames import MAX_PAYLOAD
-from macstack.core.radio_times import LONGEST
+from macstack.core.answer_times import RadioTimes, fastest_answer_s
+from macstack.core.frames import MAX_NETWORK, MAX_NODES, MAX_PAYLOAD, MIN_MTU
+from macstack.core.hub_watch import LONGEST_SLOT_S
 from macstack.errors import InputError
 from macstack.net.links import is_packet_radio
-from macstack.net.links.link import airtime
-from macstack.protocols.base import Protocol
-from macstack.protocols.oracles import Oracle
-from macstack.sim.agent_frames import MIN_TEST_PAYLOAD
 from macstack.text import duration, parse_duration, unknown
 
 COLLISIONS = ("garbled", "silent", "capture")  # what a collision can be heard as
 
 # The least and the most of each. Times are in seconds.
 NUMBERS = {
-    "nodes": (1, v2.MAX_NODES),
-    "network": (0, v2.MAX_NETWORK),
-    "mtu": (MIN_TEST_PAYLOAD, MAX_PAYLOAD),
+    "nodes": (1, MAX_NODES),
+    "network": (0, MAX_NETWORK),
+    "mtu": (MIN_MTU, MAX_PAYLOAD),
     "baud": (50, 12_000_000),
 }
 TIMES = {
-    "slot_time": (1e-4, 60),
-    "answer_time": (1e-4, LONGEST),
+    "slot_time": (1e-4, LONGEST_SLOT_S),
+    "answer_time": (1e-4, RadioTimes.LONGEST_S),
     "timeout": (0.1, 86_400),
     "guard": (0, 0.065),
     "latency": (0, 5),
@@ -51,7 +46,7 @@ def seconds(key: str, text: object) -> float | None:
 
 
 def check_answer_time(answer_time: float | None, guard: float, baud: int) -> None:
-    least = guard + airtime(FIRST_BYTES, baud)
+    least = fastest_answer_s(guard, baud)
     if answer_time and answer_time < least:
         raise InputError(
             f"an answer time of {duration(answer_time)} is too short: with the guard, a frame"
@@ -71,10 +66,3 @@ def collisions_at(port: str, collisions: str | None) -> str:
 def is_radio(port: str, collisions: str | None) -> bool:
     """A transparent radio looks like any serial port, but no wire hides collisions."""
     return is_packet_radio(port) or collisions_at(port, collisions) != "garbled"
-
-
-def check_protocol(name: str, protocol: type[Protocol]) -> type[Protocol]:
-    """For nodes that are not all in the channel's process."""
-    if issubclass(protocol, Oracle):
-        raise InputError(f"{name} needs {protocol.needs}; run it with --link memory")
-    return protocol

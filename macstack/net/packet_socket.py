@@ -7,21 +7,19 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Self
 
-from macstack.core.frames import BROADCAST, is_probe
-from macstack.core.outbox import Outgoing
+from macstack.core.frames import BROADCAST, VERSION, Incoming, is_probe
+from macstack.core.machine import Fate, Outgoing, Output, Received, Signal
 from macstack.errors import InputError, MacstackError
-from macstack.lockstep.codec import Incoming
-from macstack.lockstep.frames import Presence
 from macstack.net.driver import Driver
 from macstack.text import count
 
 log = logging.getLogger("macstack")
 
-# When a block ends, a node waits so many seconds for a beacon to confirm what it has received.
-# After an exception, its queued packets get as long.
-LINGER = 1.0
-LINGER_SLOTS = 16  # in its place on a slow medium
-RECEIPT_POLL = 0.005  # seconds
+# When a block ends, a node waits so long for a beacon to confirm what it has received. After an
+# exception, its queued packets get as long.
+LINGER_S = 1.0
+LINGER_SLOTS = 16
+RECEIPT_POLL_S = 0.005
 
 
 class PacketSocket:
@@ -31,24 +29,68 @@ class PacketSocket:
     """
 
     def __init__(self, driver: Driver, queue: int, buffer: int, is_pipe: bool = False) -> None:
-        self.client = driver.client
+        self.driver = driver
+        self.id = driver.node.id
         self.dropped = 0  # packets that arrived while the buffer was full
         self.queued = 0  # packets that wait to be sent
-        self._driver = driver
         self._queue = queue
         self._buffer = buffer
-        self._is_pipe = is_pipe
         self._is_leaving = False
         self._received: deque[Incoming] = deque()
+        self._awaited: dict[Outgoing, str | None] = {}  # each packet's error, once it has a fate
         self._losses: Counter[str] = Counter()  # of its own packets, by reason; not yet raised
         self._changed = asyncio.Event()
-        self.client.deliver_to(self._keep, is_pipe, self._has_room)
+        driver.is_pipe = is_pipe
+        driver.on_output = self._take
+        self._tell_room()
+
+    # The network, once the node has joined.
+
+    @property
+    def nodes(self) -> int:
+        return self.driver.node.choice.nodes
+
+    @property
+    def mtu(self) -> int:
+        return self.driver.node.mtu
+
+    @property
+    def uses_wire_2(self) -> bool:
+        return self.driver.node.wire == VERSION
+
+    @property
+    def session(self) -> int:
+        """Its number with a channel of wire 1. A shared medium has no sessions, and gives 0."""
+        return self.driver.wire_1.session if self.driver.wire_1 else 0
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the hub or the channel has ended its run."""
+        return self.driver.has_ended
+
+    @property
+    def host(self) -> str:
+        """What messages call whoever sends the beacons."""
+        return "the hub" if self.uses_wire_2 else "the channel"
+
+    @property
+    def mtu_advice(self) -> str:
+        """How to make a slot carry more."""
+        return "raise the hub's --mtu" if self.uses_wire_2 else "lengthen it"
+
+    def timeout_s(self, seconds: float, idle_slots: int) -> float:
+        """Whichever of the two is longer, so that a timeout also suits a slow medium."""
+        return max(seconds, idle_slots * self.driver.node.idle_slot_s)
+
+    def has_missed_packet_of(self, sender: int) -> bool:
+        """On a shared medium, whether this node has failed to get one."""
+        return self.driver.node.has_missed_packet_of(sender)
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[Self]:
-        """Join the channel. Leaving the block waits until the queued packets have got through."""
-        self._running = asyncio.create_task(self._driver.run())
-        joining = asyncio.create_task(self._driver.joined.wait())
+        """Join the network. Leaving the block waits until the queued packets have got through."""
+        self._running = asyncio.create_task(self.driver.run())
+        joining = asyncio.create_task(self.driver.joined.wait())
         tasks = (self._running, joining)
         for task in tasks:
             task.add_done_callback(lambda _: self._changed.set())
@@ -59,7 +101,7 @@ class PacketSocket:
             await self._give_last_receipts()
         except BaseException:
             with suppress(TimeoutError, MacstackError):
-                await asyncio.wait_for(self.flush(), self._linger())
+                await asyncio.wait_for(self.flush(), self.timeout_s(LINGER_S, LINGER_SLOTS))
             await self._give_last_receipts()
             raise
         finally:
@@ -67,58 +109,51 @@ class PacketSocket:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _linger(self) -> float:
-        return self.client.at_least(LINGER, LINGER_SLOTS)
-
     async def _give_last_receipts(self) -> None:
         """If the last Ack is lost, its packet comes again, and somebody has to be here for it."""
         self._is_leaving = True  # nobody would read a new packet
+        self._tell_room()
         with suppress(TimeoutError):
-            async with asyncio.timeout(self._linger()):
-                while self.client.owes_receipt and not self._running.done():
-                    await asyncio.sleep(RECEIPT_POLL)
+            async with asyncio.timeout(self.timeout_s(LINGER_S, LINGER_SLOTS)):
+                while self.driver.node.owes_receipt and not self._running.done():
+                    await asyncio.sleep(RECEIPT_POLL_S)
+
+    # Sending.
 
     def check_destination(self, to: int) -> None:
-        client = self.client
-        if not 1 <= to <= client.nodes:
-            raise InputError(f"there is no node {to} in a network of {client.nodes}")
-        if to == client.id and client.on_bus:
+        if not 1 <= to <= self.nodes:
+            raise InputError(f"there is no node {to} in a network of {self.nodes}")
+        if to == self.id and not self.session:
             raise InputError(f"node {to} cannot send to itself on a bus")
 
     async def send(
         self, payload: bytes, to: int | None, flags: int = 0, wait: bool = False
     ) -> None:
         """Queue a packet once there is room. With `wait`, go on to wait for its fate."""
-        if len(payload) > self.client.mtu:
-            limit = f"this channel carries at most {self.client.mtu}"
+        if len(payload) > self.mtu:
+            limit = f"this channel carries at most {self.mtu}"
             raise InputError(f"the payload has {len(payload)} bytes, and {limit}")
         if to is not None:
             self.check_destination(to)
         await self._until(lambda: self.queued < self._queue and not self._running.done())
-        fate: str | None = None
-
-        def done(problem: str) -> None:
-            nonlocal fate
-            fate = problem
-            self.queued -= 1
-            if problem:
-                self._losses[problem] += 1
-            self._changed.set()
-
+        packet = Outgoing(to or BROADCAST, payload, flags)
         self.queued += 1
-        packet = Outgoing(to or BROADCAST, payload, flags, done)
-        if wake := self.client.send(packet):
-            self._driver.send(wake)
-        if not wait:
-            return
+        self.driver.node.send(packet)
+        self.driver.flush()
+        if wait:
+            await self._await_fate(packet)
+
+    async def _await_fate(self, packet: Outgoing) -> None:
+        self._awaited[packet] = None
         try:
-            await self._until(lambda: fate is not None)
+            await self._until(lambda: self._awaited[packet] is not None)
         except MacstackError:  # the node has ended, and `flush` need not tell of this packet again
-            packet.done = None
             self.queued -= 1
             raise
-        if fate:
-            loss = Counter({fate: 1})
+        finally:
+            error = self._awaited.pop(packet)
+        if error:
+            loss = Counter({error: 1})
             self._losses -= loss
             raise self._error(loss)
 
@@ -134,52 +169,54 @@ class PacketSocket:
 
     def discard(self) -> None:
         """Forget the queued packets and the lost ones, for an application that expects losses."""
-        self.client.discard("they were discarded")
+        self.driver.node.discard("they were discarded")
+        self.driver.flush()
         self._losses.clear()
 
+    # Receiving.
+
     async def receive(self) -> Incoming | None:
-        """The next packet, or None once the channel has ended its run or this node has left."""
+        """The next packet, or None once the run has ended or this node has left."""
         await self._until(
-            lambda: bool(self._received) or self.client.finished or self._running.cancelled()
+            lambda: bool(self._received) or self.has_ended or self._running.cancelled()
         )
-        return self._received.popleft() if self._received else None
+        if not self._received:
+            return None
+        packet = self._received.popleft()
+        self._tell_room()
+        return packet
 
-    async def presence(self, other: int) -> Presence | None:
-        """What the channel knows of another node. None on a bus, and after the run."""
-        return await self._driver.presence(other)
+    def _tell_room(self) -> None:
+        self.driver.node.set_room(0 if self._is_leaving else self._buffer - len(self._received))
 
-    def has_missed_packet_of(self, sender: int) -> bool:
-        """On a bus, whether this node has failed to hear one."""
-        return self.client.has_missed_packet_of(sender)
-
-    def _has_room(self) -> bool:
-        return len(self._received) < self._buffer and not self._is_leaving
-
-    def _keep(self, packet: Incoming) -> None:
-        if self._is_leaving or (is_probe(packet) and not self._is_pipe):
-            return
-        if self._has_room():
-            self._received.append(packet)
-            self._changed.set()
-            return
-        if not self.dropped:
-            unread = count(self._buffer, "packet")
-            log.warning("node %d has %s unread, and drops what comes", self.client.id, unread)
-        self.dropped += 1
-        self.client.agent.count_dropped()
-        if not self.client.on_bus:  # the channel tells the report, and a pipe that asks
-            self._driver.send(self.client.status())
+    def _take(self, output: Output) -> None:
+        if type(output) is Received:
+            if self.driver.is_pipe or not is_probe(output.packet):
+                self._received.append(output.packet)
+            self._tell_room()
+        elif type(output) is Fate:
+            self.queued -= 1
+            if output.error:
+                self._losses[output.error] += 1
+            if output.packet in self._awaited:
+                self._awaited[output.packet] = output.error
+        elif output is Signal.DROPPED and not self._is_leaving:
+            if not self.dropped:
+                unread = count(self._buffer, "packet")
+                log.warning("node %d has %s unread, and drops what comes", self.id, unread)
+            self.dropped += 1
+        self._changed.set()
 
     def _error(self, losses: Counter[str]) -> MacstackError:
         lost = count(losses.total(), "packet")
-        return MacstackError(f"node {self.client.id} lost {lost}: {'; '.join(losses)}")
+        return MacstackError(f"node {self.id} lost {lost}: {'; '.join(losses)}")
 
-    async def _until(self, ready: Callable[[], bool]) -> None:
-        while not ready():
+    async def _until(self, is_ready: Callable[[], bool]) -> None:
+        while not is_ready():
             if self._running.cancelled():
-                raise MacstackError(f"node {self.client.id} has left the channel")
+                raise MacstackError(f"node {self.id} has left the channel")
             if self._running.done():
                 self._running.result()
-                raise MacstackError(f"{self.client.host} has ended its run")
+                raise MacstackError(f"{self.host} has ended its run")
             self._changed.clear()
             await self._changed.wait()

@@ -13,7 +13,6 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_address, ip_interface
 
 from macstack.core.frames import FLAG_IP
 from macstack.errors import InputError, MacstackError
-from macstack.lockstep.client import Client
 from macstack.net.driver import Driver
 from macstack.net.event_loop import background
 from macstack.net.packet_socket import PacketSocket
@@ -113,7 +112,7 @@ def destination(packet: bytes, nodes: int) -> int | None:
 
 
 async def run_tun(driver: Driver, name: str, given: Sequence[str] | None) -> None:
-    id = driver.client.id
+    id = driver.node.id
     high, low = divmod(id, 256)
     try:
         texts = given or (f"10.77.{high}.{low}/16", f"fd77::{id:x}/64")
@@ -122,7 +121,7 @@ async def run_tun(driver: Driver, name: str, given: Sequence[str] | None) -> Non
         raise InputError(f"--address: {error}") from None
     with closing(Tun(name)) as tun:
         async with PacketSocket(driver, QUEUE, BUFFER).open() as socket:
-            _configure(tun, socket.client, addresses, required=bool(given))
+            _configure(tun, socket, addresses, required=bool(given))
             try:
                 async with background(_send(tun, socket, addresses)):
                     while packet := await socket.receive():
@@ -132,14 +131,14 @@ async def run_tun(driver: Driver, name: str, given: Sequence[str] | None) -> Non
                 socket.discard()  # IP expects losses
 
 
-def _configure(tun: Tun, client: Client, addresses: list[Address], required: bool) -> None:
-    if client.mtu < MIN_MTU:
-        raise InputError(f"a slot carries {client.mtu} bytes, too few for IP; {client.mtu_advice}")
-    tun.bring_up(client.mtu)
+def _configure(tun: Tun, socket: PacketSocket, addresses: list[Address], required: bool) -> None:
+    if socket.mtu < MIN_MTU:
+        raise InputError(f"a slot carries {socket.mtu} bytes, too few for IP; {socket.mtu_advice}")
+    tun.bring_up(socket.mtu)
     added = []
     for address in addresses:
-        if node_of(address.packed, client.nodes) not in (client.id, None):
-            raise InputError(f"{address.ip} ends in another node's number than {client.id}")
+        if node_of(address.packed, socket.nodes) not in (socket.id, None):
+            raise InputError(f"{address.ip} ends in another node's number than {socket.id}")
         try:
             with suppress(FileExistsError):  # it was added before the MTU changed
                 tun.add_address(address)
@@ -149,19 +148,18 @@ def _configure(tun: Tun, client: Client, addresses: list[Address], required: boo
             if required:
                 raise InputError(problem) from None
             log.warning("%s (IPv6 must be on, and needs an MTU of 1280)", problem)
-    log.info("%s is up: %s, MTU %d", tun.name, ", ".join(added), client.mtu)
+    log.info("%s is up: %s, MTU %d", tun.name, ", ".join(added), socket.mtu)
 
 
 async def _send(tun: Tun, socket: PacketSocket, addresses: list[Address]) -> None:
-    client = socket.client
-    mtu = client.mtu
-    while (packet := await _read(tun)) and not client.finished:
-        if client.mtu != mtu:  # a new hub or channel has another
-            mtu = client.mtu
-            _configure(tun, client, addresses, required=False)
+    mtu = socket.mtu
+    while (packet := await _read(tun)) and not socket.has_ended:
+        if socket.mtu != mtu:  # a new hub or channel has another
+            mtu = socket.mtu
+            _configure(tun, socket, addresses, required=False)
         if len(packet) <= mtu:
-            to = destination(packet, client.nodes)
-            if to != client.id:
+            to = destination(packet, socket.nodes)
+            if to != socket.id:
                 with suppress(MacstackError):  # `receive` tells how the node ended
                     await socket.send(packet, to, FLAG_IP)
 

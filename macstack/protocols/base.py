@@ -23,6 +23,7 @@ class Feedback(IntEnum):
 
 IDLE, SUCCESS, COLLISION, LAST = Feedback
 SYMBOLS = "01e1"
+MAX_NODES = 1024  # in any network; a hub of wire 2 takes fewer
 
 
 class Protocol(ABC):

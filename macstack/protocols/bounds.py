@@ -8,7 +8,7 @@ with the largest bound first, and the lower node first among equals.
 from bisect import bisect_left, insort
 from collections.abc import Iterable
 
-from macstack.lockstep.frames import MAX_NODES
+from macstack.protocols.base import MAX_NODES
 
 # An entry is one integer, since those compare fastest: (counter - bound) * _UNIT + node.
 _UNIT = 2 * MAX_NODES

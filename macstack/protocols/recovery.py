@@ -1,24 +1,27 @@
-"""The forms that the protocols take on a medium that hides collisions, as most radios do.
+"""How recovery starts where nobody hears a collision: each node's coin, and the hub's referee.
 
-There a collision is heard as `0`, or as the success of the stronger sender. Two nodes that
-disagree could hide each other for good, so a node whose tries go unheard tosses a coin. One of
-them then gets through out of turn, and the hub's referee starts recovery.
+On most radios a collision is heard as `0`, or as the success of the stronger sender. Two nodes
+that disagree could hide each other for good, so a node whose attempts go unheard tosses a coin.
+One of them then gets through out of turn, and the referee starts recovery.
+
+A line needs the referee too: a node that hears another begin does not send, so two owners of one
+slot need not collide.
 """
 
-from macstack.core.counters import wrap
 from macstack.protocols.base import COLLISION, LAST, SUCCESS, Feedback, Protocol
 from macstack.protocols.cima import Cima, CimaLast
 from macstack.protocols.group import CimaGroup
 
 UNHEARD_BEFORE_COIN = 2  # tries in a row; a single one is more likely a lost frame
 _MIXER = 0x9E3779B1  # 2^32 divided by the golden ratio
+_32_BITS = 0xFFFF_FFFF
 
 
 def is_heads(slot: int, node: int) -> bool:
     """A node's coin. It is a hash, so that C and Python toss alike, and with no seed."""
-    bits = wrap((slot + (node << 16)) * _MIXER)
+    bits = ((slot + (node << 16)) * _MIXER) & _32_BITS
     bits ^= bits >> 16
-    return bool(wrap(bits * _MIXER) >> 31)
+    return bool(((bits * _MIXER) & _32_BITS) >> 31)
 
 
 class TossesCoin(Protocol):
@@ -73,7 +76,12 @@ def form_for_medium(name: str, protocol: type[Protocol], hides_collisions: bool)
 
 
 class Referee:
-    """It does nothing for a protocol that has no recovery."""
+    """Starts recovery where nodes disagree, yet no collision is heard.
+
+    It follows the protocol as a node does. When a node gets through out of turn, it has the hub
+    declare the next slots `e`, as many as make every node reset. It does nothing for a protocol
+    that has no recovery.
+    """
 
     def __init__(self, protocol: Protocol | None) -> None:
         self.collisions_to_declare = 0

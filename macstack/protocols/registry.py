@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -10,9 +10,10 @@ from inspect import isabstract
 from pathlib import Path
 
 from macstack.errors import InputError, MacstackError
-from macstack.protocols import baselines, cima, group, oracles
-from macstack.protocols.base import IDLE, Protocol, Schedule
-from macstack.text import unknown
+from macstack.protocols import baselines, cima, group
+from macstack.protocols.base import IDLE, MAX_NODES, Protocol, Schedule
+from macstack.protocols.recovery import form_for_medium
+from macstack.text import printable, unknown
 
 BUILT_IN: dict[str, type[Protocol]] = {
     "cima": cima.Cima,
@@ -23,10 +24,8 @@ BUILT_IN: dict[str, type[Protocol]] = {
     "atdma": baselines.Atdma,
     "backoff": baselines.Backoff,
     "round-robin": baselines.RoundRobin,
-    "pgd-csma": oracles.PgdCsma,
-    "dcsma": oracles.Dcsma,
-    "central": oracles.Central,
 }
+ORACLES = ("pgd-csma", "dcsma", "central")  # they know more than a node can, so none is deployed
 
 
 @cache
@@ -34,6 +33,10 @@ def find_protocol(name: str) -> type[Protocol]:
     """The class that the user named. This imports `module:Class`, so it runs that code."""
     if name in BUILT_IN:
         return BUILT_IN[name]
+    if name in ORACLES:
+        from macstack.protocols.oracles import BY_NAME
+
+        return BY_NAME[name]
     found = _load(name)
     if not (isinstance(found, type) and issubclass(found, Protocol)):
         raise InputError(f"protocol {name} is not a subclass of macstack.Protocol")
@@ -43,6 +46,23 @@ def find_protocol(name: str) -> type[Protocol]:
         with blaming_protocols():
             _check_owners(name, found)
     return found
+
+
+def is_built_in(name: str) -> bool:
+    return name in BUILT_IN or name in ORACLES
+
+
+def check_is_no_oracle(name: str) -> None:
+    """For nodes that are not all in the channel's process."""
+    if name in ORACLES:
+        from macstack.protocols.oracles import BY_NAME
+
+        raise InputError(f"{name} needs {BY_NAME[name].needs}; run it with --link memory")
+
+
+def referees_copy(name: str, nodes: int, hides_collisions: bool, seed: int = 1) -> Protocol:
+    """It follows the turns of all nodes, so it does not matter whose copy it is."""
+    return form_for_medium(name, find_protocol(name), hides_collisions)(1, nodes, seed)
 
 
 def _load(name: str) -> object:
@@ -108,4 +128,48 @@ def _entry_point(name: str) -> str:
         return installed[name]
     if "." in name:
         raise InputError(f"name a protocol of your own as module:Class, not {name!r}")
-    raise InputError(unknown("protocol", name, [*BUILT_IN, *installed]))
+    raise InputError(unknown("protocol", name, [*BUILT_IN, *ORACLES, *installed]))
+
+
+class ProtocolChoice:
+    """The protocol of one node. It is the network's, unless the user insists on `name` or `nodes`.
+
+    In its errors, `host` is what to call whoever sends the beacons.
+    """
+
+    def __init__(
+        self,
+        node: int,
+        name: str = "",
+        nodes: int = 0,
+        seed: int = 1,
+        find: Callable[[str], type[Protocol]] = find_protocol,
+    ) -> None:
+        self.node = node
+        self.name = name
+        self.nodes = nodes
+        self.seed = seed
+        self._class = find(name) if name else None
+        self.insists_on_name = name
+        self.insists_on_nodes = nodes
+
+    def adopt(self, name: str, host: str) -> None:
+        if name == self.name:
+            return
+        if not self.insists_on_name:
+            self._class = find_installed(name)
+            self.name = name
+        elif name:
+            raise InputError(f"{host} runs {printable(name)}, and this node {self.name}")
+
+    def start(self, nodes: int, name: str, hides_collisions: bool, host: str) -> Protocol:
+        """A new copy, for a network of this size. Without a `name`, the protocol stays the same."""
+        if nodes != (self.insists_on_nodes or nodes) or not self.node <= nodes <= MAX_NODES:
+            raise InputError(f"node {self.node} does not fit {host}'s {nodes} nodes")
+        if name:
+            self.adopt(name, host)
+        if self._class is None:
+            raise InputError(f"{host}'s protocol is not built in; name it with --protocol")
+        self.nodes = nodes
+        form = form_for_medium(self.name, self._class, hides_collisions)
+        return form(self.node, nodes, self.seed)

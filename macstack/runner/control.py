@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from macstack.errors import InputError
 from macstack.lockstep.clock import Throttle
-from macstack.protocols.oracles import Oracle
-from macstack.protocols.registry import find_protocol
+from macstack.protocols.registry import ORACLES
 from macstack.runner.emulation import Emulation
 from macstack.runner.status import RunStatus, node_status
 from macstack.scenario import links as bus
@@ -23,7 +22,7 @@ class Control:
         self.channel = emulation.channel
         self._is_hub = isinstance(emulation.medium, HubMedium)
         # An oracle chooses the next slot's sender as soon as a slot ends, from the queues.
-        self._plans_ahead = issubclass(find_protocol(emulation.scenario.protocol), Oracle)
+        self._plans_ahead = emulation.scenario.protocol in ORACLES
         self._faults: list[Fault] = []  # those that were added, in their order
         self._late_joins: list[Fault] = []  # as the leaves that they amount to
         self._offers: list[Batch] = []

@@ -6,10 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from macstack.core import frames as v2
-from macstack.core.frames import BROADCAST
+from macstack.core.frames import BROADCAST, Incoming
 from macstack.errors import MacstackError
-from macstack.lockstep.frames import Data
 from macstack.protocols.base import SYMBOLS, Feedback
 from macstack.sim.traffic import Traffic
 from macstack.sim.watcher import Watcher
@@ -115,7 +113,7 @@ class PacketWriter(CsvOutput, Watcher):
                 self._write_undelivered(node, None)
         super().close()
 
-    def _write_delivered(self, packet: Data | v2.Data, arrival: int | None, departure: int) -> None:
+    def _write_delivered(self, packet: Incoming, arrival: int | None, departure: int) -> None:
         destination = "all" if packet.dst == BROADCAST else packet.dst
         known_arrival = "" if arrival is None else arrival
         self.write_row(f"{packet.src},{destination},{known_arrival},{departure},")

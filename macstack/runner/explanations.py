@@ -5,7 +5,7 @@ from collections import defaultdict
 from macstack.lockstep.timing import Timing
 from macstack.runner.report import percentile
 from macstack.scenario.links import suggest_slot_time
-from macstack.sim.hub_channel import V2Channel
+from macstack.sim.hub_channel import HubChannel
 from macstack.sim.medium import Medium
 from macstack.text import count, duration, name_nodes
 
@@ -31,14 +31,14 @@ def _why_silent(node: int, medium: Medium, timing: Timing | None) -> str:
     status = channel.roster.members[node].status
     on_the_link = medium.why_not_heard(node)
     if channel.state(node) == "unseen":
-        if isinstance(channel, V2Channel) and not account.arrived:
+        if isinstance(channel, HubChannel) and not account.arrived:
             return ""  # a hub's line may have ids that nobody uses
         return on_the_link or "never heard from"
     if channel.state(node) == "lost":
         return "lost during the run"
     if not account.arrived:
         return ""
-    if isinstance(channel, V2Channel) and (others := channel.unconfirmed_destinations(node)):
+    if isinstance(channel, HubChannel) and (others := channel.unconfirmed_destinations(node)):
         return f"{name_nodes(others)} confirmed none of the packets"
     if channel.late[node]:
         return "the frames came after their slots had ended"
@@ -56,6 +56,11 @@ def _why_silent(node: int, medium: Medium, timing: Timing | None) -> str:
         return "the channel's frames arrived there damaged"
     if node in channel.injector.cut_off:
         return "a fault kept the beacons away"
+    if isinstance(channel, HubChannel) and node not in channel.with_agent:
+        return (
+            "it has sent no test packet; a program, a pipe, a TUN node or a sketch without the"
+            " test agent takes none"
+        )
     return f"no turn came within the run's {count(channel.slot, 'slot')}"
 
 

@@ -15,7 +15,7 @@ import threading
 from contextlib import suppress
 from importlib import import_module
 
-from macstack.net.links import is_socket
+from macstack.net.links import is_socket, module_for
 from macstack.protocols.registry import find_protocol
 from macstack.runner.node_main import Order, run_node
 from macstack.system.processes import how_it_ended
@@ -40,8 +40,13 @@ def main() -> None:
 
 def _import_what_nodes_need(urls: dict[str, str], order: Order) -> None:
     find_protocol(order["protocol"])
-    if not all(map(is_socket, urls.values())):
-        import_module("macstack.net.links.serial_port")
+    import_module("macstack.lockstep.both_wires")
+    for url in set(urls.values()):
+        module_for(url)
+    if all(map(is_socket, urls.values())):
+        import_module("uvloop")
+    else:
+        import_module("macstack.net.links.serial_port")  # a modem needs it too
 
 
 def _fork_nodes(urls: dict[str, str], order: Order) -> dict[int, int]:

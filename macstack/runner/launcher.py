@@ -9,15 +9,17 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any
 
-from macstack.core.radio_times import LONELY_WAIT
+from macstack.core.answer_times import RadioTimes
 from macstack.errors import InputError
 from macstack.firmware.device import Device, require_simulators
 from macstack.firmware.lines import Bus, Uart
 from macstack.firmware.toolchain import Image, build
 from macstack.lockstep.bus_driver import BusDriver
 from macstack.lockstep.connection import Connection
+from macstack.lockstep.link import FrameLink
 from macstack.lockstep.link_server import LinkServer
-from macstack.net.links.link import SerialOptions
+from macstack.net.links.link import SerialOptions, serial_link
+from macstack.net.links.port_transport import DescriptorTransport
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
 from macstack.runner.media import air_of
@@ -79,7 +81,7 @@ def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) 
         hub = media.hub_medium(scenario)
         hub.channel.truth = Truth()
         launch = partial(_launch_on_radios, scenario, hub)
-        patience += 2 * LONELY_WAIT
+        patience += 2 * RadioTimes.LONELY_TIMEOUT_S
         return RunPlan(hub, launch, scenario.nodes, patience, slots, warnings)
     if is_shared(scenario):
         medium = media.hub_medium(scenario) if has_hub(scenario) else media.bus_driver(scenario)
@@ -226,15 +228,14 @@ async def _lay_cable(
     scenario: Scenario, server: LinkServer, node: int, stack: AsyncExitStack
 ) -> str:
     """Returns the port at which the node finds the channel."""
-    from macstack.net.links.serial_port import adopt_pty  # only serial links need pyserial
-
     serial = SerialOptions(scenario.baud)
     if has_uart(scenario):
         near, far = stack.enter_context(Uart(**_line_options(scenario))).ports
         await stack.enter_async_context(server.attach(near, node, serial))
         return far
     pty = Pty()
-    adopt_pty(pty, Connection(server, needs_proof=False, attached_as=node, is_watched=True), serial)
+    connection = Connection(server, needs_proof=False, attached_as=node, is_watched=True)
+    DescriptorTransport(pty.master, serial_link(pty.path, FrameLink(connection), serial), pty.close)
     return pty.path
 
 

@@ -1,24 +1,21 @@
 """Makes the channel that a scenario describes, with the medium that carries its frames."""
 
-from macstack.core import kiss
+from macstack.core.frames import protocol_code, unpack
+from macstack.core.framing import without_padding
+from macstack.core.slots import HubSettings, Slots
+from macstack.core.station import Station
 from macstack.lockstep.bus_channel import BusChannel
 from macstack.lockstep.bus_driver import BusDriver
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.lockstep.link_server import LinkServer
-from macstack.lockstep.realtime import Timer
 from macstack.lockstep.wake import MAX_SLEEP
-from macstack.net.hub import HubDriver
-from macstack.net.hub_port import HubTimes
-from macstack.net.links.link import SerialOptions
-from macstack.net.own_node import OwnNode
-from macstack.protocols.recovery import form_for_medium
-from macstack.protocols.registry import find_protocol
+from macstack.protocols.registry import referees_copy
 from macstack.scenario.derived import arrivals_of, faults_of, network_of, slot_time_of
 from macstack.scenario.links import HUB, collisions_of, is_radio, pair_loss_of, slot_airtime
 from macstack.scenario.scenario import Scenario
 from macstack.scenario.settings import seconds
 from macstack.sim.air import Air, AirSettings
-from macstack.sim.hub_channel import V2Channel
+from macstack.sim.hub_channel import HubChannel
 from macstack.sim.hub_medium import HubMedium
 
 # In real time, a node that sleeps still has to show that it lives, and to hear the news.
@@ -43,29 +40,30 @@ def bus_driver(scenario: Scenario) -> BusDriver:
 
 
 def hub_medium(
-    scenario: Scenario,
-    *,
-    rts: bool = False,
-    own_node: OwnNode | None = None,
-    timer: Timer | None = None,
+    scenario: Scenario, *, rts: bool = False, own_node: Station | None = None
 ) -> HubMedium:
-    timer = timer or Timer()
     network = network_of(scenario)
-    form = form_for_medium(
-        scenario.protocol, find_protocol(scenario.protocol), network.hides_collisions
+    settings = HubSettings(
+        nodes=network.nodes,
+        protocol=protocol_code(network.protocol, network.hides_collisions),
+        network=network.network,
+        mtu=network.mtu,
+        baud=scenario.baud,
+        is_radio=is_radio(scenario),
+        guard_s=network.guard / 1e6,
+        answer_time_s=seconds(scenario, "answer_time"),
+        shortest_slot_s=seconds(scenario, "slot_time") or 0,
+        first_slot=network.first_slot,
     )
-    protocol = form(1, scenario.nodes, scenario.seed)
-    channel = V2Channel(
-        network, protocol, scenario.link, arrivals_of(scenario), faults_of(scenario)
+    protocol = referees_copy(
+        network.protocol, network.nodes, network.hides_collisions, network.seed
     )
-    times = HubTimes(
-        seconds(scenario, "answer_time"), seconds(scenario, "slot_time"), is_radio(scenario)
-    )
-    driver = HubDriver(channel.hub, SerialOptions(scenario.baud, rts), times, own_node, timer)
-    return HubMedium(channel, driver, seconds(scenario, "timeout"), timer)
+    slots = Slots(settings, protocol)
+    channel = HubChannel(network, slots, scenario.link, arrivals_of(scenario), faults_of(scenario))
+    return HubMedium(channel, own_node, rts, seconds(scenario, "timeout"))
 
 
-def air_of(scenario: Scenario, channel: V2Channel) -> Air:
+def air_of(scenario: Scenario, channel: HubChannel) -> Air:
     """It tells the channel what the hub has missed, for the report and the capture."""
     settings = AirSettings(
         rate=scenario.air_rate,
@@ -77,8 +75,8 @@ def air_of(scenario: Scenario, channel: V2Channel) -> Air:
     )
 
     def note_miss(listener: int, data: bytes) -> None:
-        if listener == HUB and (frame := kiss.frame_in(data)):
-            channel.note_unheard(frame)
+        if listener == HUB and (raw := without_padding(data)):
+            channel.note_unheard(unpack(raw))
 
     air = Air(settings)
     air.on_miss = note_miss

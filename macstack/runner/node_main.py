@@ -11,11 +11,12 @@ import traceback
 from typing import NoReturn, TypedDict
 
 from macstack.errors import MacstackError
-from macstack.net.driver import NodeDriver, new_client
+from macstack.net.driver import NodeDriver, random_boot_id
 from macstack.net.event_loop import run_loop
 from macstack.net.links import is_socket
 from macstack.net.links.link import SerialOptions
-from macstack.protocols.registry import blaming_protocols
+from macstack.protocols.registry import ProtocolChoice, blaming_protocols
+from macstack.sim.agent import AgentStation
 from macstack.system.processes import die_with
 from macstack.text import printable
 
@@ -35,10 +36,10 @@ def run_node(parent: int, id: int, url: str, order: Order) -> NoReturn:
         die_with(parent, f"macstack-{id}")
         os.dup2(2, 1)  # what a user's protocol prints must not pass for the run's output
         logging.getLogger("macstack").disabled = True  # the launcher says who is missing, and why
-        client = new_client(
-            id, protocol=order["protocol"], seed=order["seed"], network=order["network"]
-        )
-        driver = NodeDriver(client, url, SerialOptions(order["baud"]))
+        choice = ProtocolChoice(id, order["protocol"], seed=order["seed"])
+        station = AgentStation(choice, random_boot_id(), order["network"])
+        driver = NodeDriver(station, url, SerialOptions(order["baud"]))
+        driver.load_wire_1()
         with blaming_protocols():
             run_loop(driver.run(), only_sockets=is_socket(url))
         status = 0

@@ -12,7 +12,7 @@ from macstack.runner.starvation import starvation_warnings
 from macstack.scenario.derived import delay_bound, load_warnings, offered_load, rates_of
 from macstack.scenario.scenario import Scenario
 from macstack.sim.channel import Channel
-from macstack.sim.hub_channel import V2Channel
+from macstack.sim.hub_channel import HubChannel
 from macstack.sim.hub_medium import HubMedium
 from macstack.sim.medium import Medium
 
@@ -69,7 +69,7 @@ def make_report(scenario: Scenario, medium: Medium, facts: RunFacts) -> Report:
         seed=scenario.seed,
         slots=slots,
         slot_time=timing.slot_time if timing else None,
-        answer_time=medium.port.times.wait if isinstance(medium, HubMedium) else None,
+        answer_time=medium.hub.times.answer_time_s if isinstance(medium, HubMedium) else None,
         load=load,
         delay_bound=delay_bound(scenario, load, other_traffic=other_traffic, overflowed=overflowed),
         idle=idle,
@@ -118,7 +118,7 @@ def _node_report(channel: Channel, node: int, timing: Timing | None) -> NodeRepo
 
 def _delays_in_time(channel: Channel, nodes: Iterable[int]) -> Counter[int]:
     delays: Counter[int] = Counter()
-    if isinstance(channel, V2Channel):
+    if isinstance(channel, HubChannel):
         for node in nodes:
             delays.update(channel.stopwatch.delays[node])
     return delays

@@ -7,8 +7,8 @@ from operator import itemgetter
 from typing import Any
 
 from macstack.core import frames as v2
+from macstack.core.machine import airtime
 from macstack.lockstep.codec import wire_size
-from macstack.net.links.link import airtime
 from macstack.scenario import links, traffic
 from macstack.scenario.links import has_hub
 from macstack.scenario.settings import DEFAULT_LOAD, Settings, recorded_of, seconds

@@ -8,6 +8,7 @@ from itertools import combinations
 
 from macstack.core import frames as v2
 from macstack.core.frames import MAX_PAYLOAD
+from macstack.core.machine import airtime
 from macstack.errors import InputError
 from macstack.lockstep.bus_channel import OFFERS_PER_SLOT
 from macstack.lockstep.codec import packed_size, wire_size
@@ -15,7 +16,6 @@ from macstack.lockstep.frames import Beacon, Data, Relay
 from macstack.lockstep.history import HISTORY, SLOTS_A_BYTE
 from macstack.net import limits
 from macstack.net.limits import COLLISIONS
-from macstack.net.links.link import airtime
 from macstack.scenario.settings import SettingError, Settings, blaming_setting, seconds
 from macstack.sim.agent_frames import Offer
 from macstack.sim.faults import Fault, parse_rate

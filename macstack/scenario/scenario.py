@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from macstack.core.frames import MAX_PAYLOAD, SLOT_MASK
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.firmware import toolchain, uno
-from macstack.lockstep.frames import MAX_NODES
 from macstack.net import limits
-from macstack.net.links.link import DEFAULT_BAUD
-from macstack.protocols.registry import find_protocol
+from macstack.protocols.base import MAX_NODES
+from macstack.protocols.registry import check_is_no_oracle, find_protocol
 from macstack.scenario import links, toml_file, traffic
 from macstack.scenario.arrivals import MAX_SLOT
 from macstack.scenario.derived import (
@@ -105,9 +105,9 @@ def _check_link(settings: Settings) -> None:
 
 def _check_protocol(settings: Settings) -> None:
     with blaming_setting("protocol"):
-        protocol = find_protocol(settings.protocol)
+        find_protocol(settings.protocol)
         if settings.link != "memory":
-            limits.check_protocol(settings.protocol, protocol)
+            check_is_no_oracle(settings.protocol)
 
 
 def _check_traffic(settings: Settings) -> None:

@@ -7,10 +7,10 @@ from functools import cached_property
 
 from macstack.core import frames as v2
 from macstack.core.frames import MAX_PAYLOAD
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError
 from macstack.lockstep.codec import packed_size
 from macstack.net import limits
-from macstack.net.links.link import DEFAULT_BAUD
 from macstack.scenario import setting_types
 from macstack.scenario.arrivals import Recorded
 from macstack.system.files import StrPath

@@ -1,20 +1,90 @@
-"""The test agent's packets in the queue of a node on version 2."""
+"""The test agent: the part of a node that exists only to be tested.
 
-from collections import deque
+It sends the test packets that an Offer names, counts those that arrive, reboots the node on a
+Reset, and answers a Query with its counters. A deployed node has none.
+"""
 
-from macstack.core.counters import distance, wrap
-from macstack.core.frames import FLAG_TEST, MAX_PAYLOAD
-from macstack.core.outbox import Outbox, Outgoing
-from macstack.sim.agent_frames import Offer, payload_of
+from zlib import crc32
 
-NO_OFFER = Offer(node=0, dst=0, size=0, first=0, end=0)
+from macstack.core.counters import distance, is_after, wrap
+from macstack.core.frames import (
+    FLAG_TEST,
+    MAX_PAYLOAD,
+    AnyFrame,
+    Damaged,
+    Data,
+    Foreign,
+    Incoming,
+    is_test,
+)
+from macstack.core.machine import Outgoing, Output
+from macstack.core.outbox import Outbox
+from macstack.core.station import Station
+from macstack.protocols.registry import ProtocolChoice
+from macstack.sim.agent_frames import (
+    NO_OFFER,
+    Offer,
+    Query,
+    Reset,
+    Status,
+    as_foreign,
+    from_foreign,
+    payload_of,
+    serial_of,
+)
+
+REBOOTED = "it was rebooted, and they may not have got through"
 
 
-class V2OutboxWithTests(Outbox):
+class Counters:
+    """Those of a Status, since the session began with so many packets `queued`."""
+
+    def __init__(self, queued: int = 0) -> None:
+        self._accepted = queued
+        self._received = 0
+        self._duplicates = 0
+        self._damaged = 0
+        self._checksum = 0
+        self._latest_serial: int | None = None
+
+    def note_queued(self) -> None:
+        self._accepted += 1
+
+    def note_received(self, packet: Incoming) -> None:
+        self._received += 1
+        self._checksum = crc32(packet.payload, self._checksum)
+        if is_test(packet):
+            # Test packets come from one node, so their serials check the node's duplicate filter.
+            serial = serial_of(packet.payload)
+            if self._latest_serial is not None and not is_after(serial, self._latest_serial):
+                self._duplicates += 1
+            self._latest_serial = serial
+
+    def note_dropped(self) -> None:
+        """The application had no room for the latest packet, so it does not count as received."""
+        self._received -= 1
+
+    def note_damaged(self) -> None:
+        self._damaged += 1
+
+    def status(self, node: int, queued: int, relayed: int = 0) -> Status:
+        return Status(
+            src=node,
+            relayed=relayed,
+            accepted=wrap(self._accepted),
+            queued=queued,
+            received=wrap(self._received),
+            duplicates=wrap(self._duplicates),
+            damaged=wrap(self._damaged),
+            checksum=self._checksum,
+        )
+
+
+class AgentOutbox(Outbox):
     """The oldest test packet joins the queue. The others wait as a range of serials."""
 
-    def __init__(self, packets: deque[Outgoing], boot: int) -> None:
-        super().__init__(packets, boot)
+    def __init__(self, boot: int, outputs: list[Output]) -> None:
+        super().__init__(boot, outputs)
         self.queued_test: Outgoing | None = None
         self._offer = NO_OFFER
         self._serial = 0  # of the oldest test packet
@@ -29,20 +99,78 @@ class V2OutboxWithTests(Outbox):
         self._offer = offer
         self._tests = distance(self._serial, offer.end)
 
-    def begin_slot(self, now: int, mtu: int) -> None:
+    def begin_slot(self, slot: int, mtu: int) -> None:
         if self._tests and not self.queued_test:
             payload = payload_of(self._serial, min(self._offer.size, MAX_PAYLOAD))
-            self.queued_test = Outgoing(self._offer.dst, payload, FLAG_TEST, self._next_test)
+            self.queued_test = Outgoing(self._offer.dst, payload, FLAG_TEST)
             self.packets.append(self.queued_test)
-        super().begin_slot(now, mtu)
+        super().begin_slot(slot, mtu)
 
-    def count(self, now: int) -> int:
-        ready = self.ready(now)
+    def count_ready(self) -> int:
+        ready = self.ready()
         if self.queued_test in ready:
             return len(ready) + self._tests - 1
         return len(ready)
 
-    def _next_test(self, problem: str) -> None:
-        self.queued_test = None
-        self._serial = wrap(self._serial + 1)
-        self._tests -= 1
+    def remove(self, packet: Outgoing, error: str) -> None:
+        super().remove(packet, error)
+        if packet is self.queued_test:
+            self.queued_test = None
+            self._serial = wrap(self._serial + 1)
+            self._tests -= 1
+
+
+class AgentStation(Station):
+    """A test node on wire 2."""
+
+    outbox: AgentOutbox
+    outbox_class = AgentOutbox
+    is_loyal = False  # a test may move it between a hub and a channel at any time
+
+    def __init__(
+        self, choice: ProtocolChoice, boot: int, network: int = 0, persist: bool = False
+    ) -> None:
+        super().__init__(choice, boot, network, persist)
+        self._counters = Counters()
+
+    def send(self, packet: Outgoing) -> None:
+        self._counters.note_queued()
+        super().send(packet)
+
+    def hear(self, frame: AnyFrame, now: float) -> AnyFrame | None:
+        if type(frame) is Damaged:
+            self._counters.note_damaged()
+        order = from_foreign(frame) if type(frame) is Foreign else None
+        if not isinstance(order, Offer | Reset | Query):
+            return super().hear(frame, now)
+        if order.node != self.id:
+            return None
+        if type(order) is Offer:
+            self.outbox.take_offer(order)
+        elif type(order) is Reset:
+            self.reset(order)
+        else:
+            return as_foreign(self.status())
+        return None
+
+    def deliver(self, data: Data) -> None:
+        self._counters.note_received(data)
+        super().deliver(data)
+
+    def start_session(self) -> None:
+        super().start_session()
+        self.outbox.take_offer(NO_OFFER)
+        self._counters = Counters(queued=len(self.outbox.packets))
+
+    def reset(self, order: Reset) -> None:
+        """Act as if the node had been switched off and on. A repeated Reset does nothing."""
+        if order.boot == self.outbox.boot:
+            return
+        self.reset_protocol()
+        self.outbox.take_offer(NO_OFFER)
+        self.outbox.drop_all(REBOOTED)
+        self.outbox.reset_ids(order.boot)
+
+    def status(self) -> Status:
+        queued = sum(packet is not self.outbox.queued_test for packet in self.outbox.packets)
+        return self._counters.status(self.id, queued)

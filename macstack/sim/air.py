@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
-from macstack.core import kiss
+from macstack.core.framing import KISS_DATA, Kiss, kiss_message
 from macstack.protocols.chance import stream
 from macstack.system.pty import Pty
 
@@ -125,16 +125,16 @@ def kiss_modems(air: Air, count: int) -> Iterator[list[str]]:
 @contextmanager
 def _modem(air: Air, radio: int) -> Iterator[str]:
     loop = asyncio.get_running_loop()
-    unframer = kiss.Unframer()
+    kiss = Kiss()
 
     def read() -> None:
         with suppress(OSError):
-            for data in unframer.feed(os.read(pty.master, _READ_SIZE)):
+            for data in kiss.messages(os.read(pty.master, _READ_SIZE)):
                 air.send(radio, data)
 
     def hear(data: bytes) -> None:
         with suppress(OSError):  # The frame is lost if nobody reads that port.
-            os.write(pty.master, kiss.message(kiss.DATA, data))
+            os.write(pty.master, kiss_message(KISS_DATA, data))
 
     with closing(Pty()) as pty:
         os.set_blocking(pty.master, False)

@@ -1,7 +1,7 @@
 """The channel: a hub with test traffic, faults and accounts around it.
 
-This is what its three forms share. On wire version 1, LinkChannel has a link to each node, and
-BusChannel one line that all share. V2Channel is on a shared line too, with version 2. A driver
+This is what its three forms share. On wire 1, LinkChannel has a link to each node, and
+BusChannel one line that all share. HubChannel is on a shared line too, with wire 2. A driver
 repeats three steps, on whatever clock it has: it opens a slot and sends what that gives, passes
 on the frames that come back, and closes the slot.
 """
@@ -9,18 +9,17 @@ on the frames that come back, and closes the slot.
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from macstack.core.slots import Slots
-from macstack.lockstep.codec import Frame
-from macstack.lockstep.roster import Roster
+from macstack.core.slots import SlotHistory
 from macstack.protocols.base import Feedback
-from macstack.sim.agent_frames import Status
+from macstack.sim.agent_frames import Offer, Reset, Status
 from macstack.sim.faults import Fault
 from macstack.sim.injector import Injector
 from macstack.sim.network import Network
 from macstack.sim.traffic import Arrivals, Traffic
-from macstack.sim.watcher import Mark, Truth, Watcher
+from macstack.sim.watcher import Mark, ShownFrame, Truth, Watcher
 
 
 class Reception(NamedTuple):
@@ -30,15 +29,53 @@ class Reception(NamedTuple):
     misses: Counter[str]  # by reason
 
 
+@dataclass(slots=True)
+class Member:
+    link: str = ""  # as in the report; empty until the node has been heard
+    status: Status | None = None  # the latest
+
+
+class Roster:
+    """Who is in the network."""
+
+    def __init__(self, network: Network) -> None:
+        self.members = {node: Member() for node in network.ids}
+        self.linked: set[int] = set()
+        self.lost: set[int] = set()  # their link ended without a Bye
+        self.applications: set[int] = set()  # they have said that they bring their own traffic
+        self.changes = 0  # how often a node has come, gone or restarted
+
+    def note_link(self, node: int, link: str) -> None:
+        self.members[node].link = link
+
+    def note_status(self, status: Status) -> None:
+        self.members[status.src].status = status
+
+    def connect(self, node: int) -> None:
+        if node not in self.linked:
+            self.changes += 1
+        self.linked.add(node)
+        self.lost.discard(node)
+
+    def disconnect(self, node: int, lost: bool) -> None:
+        self.changes += 1
+        self.linked.discard(node)
+        if lost:
+            self.lost.add(node)
+
+
 class Channel(ABC):
+    roster_class = Roster
+    injector_class = Injector
+
     def __init__(
-        self, network: Network, hub: Slots, arrivals: Arrivals, faults: Iterable[Fault]
+        self, network: Network, hub: SlotHistory, arrivals: Arrivals, faults: Iterable[Fault]
     ) -> None:
         self.network = network
         self.hub = hub
-        self.roster = Roster(network)
+        self.roster = self.roster_class(network)
         self.traffic = Traffic(network, arrivals)
-        self.injector = Injector(faults, network)
+        self.injector = self.injector_class(faults, network)
         self.watchers: list[Watcher] = []
         self.waiting: set[int] = set()  # the nodes that owe an answer in the open slot
         self.is_slot_open = False
@@ -94,7 +131,7 @@ class Channel(ABC):
         self.roster.note_status(status)
         self.traffic.accounts[status.src].settle(status)
 
-    def show(self, node: int, frame: Frame, mark: Mark = Mark.CONTROL) -> None:
+    def show(self, node: int, frame: ShownFrame, mark: Mark = Mark.CONTROL) -> None:
         for watcher in self.watchers:
             watcher.on_frame(self.hub.slot, node, frame, mark)
 
@@ -119,7 +156,7 @@ class Channel(ABC):
             self.traffic.accounts[node].reset("absent" if is_away else "reboot")
         return switched
 
-    def orders(self, node: int) -> list[Frame]:
+    def orders(self, node: int) -> list[Offer | Reset]:
         """The Reset and the Offer that the node has not been sent yet."""
         if node in self.injector.resets:
             return [self.injector.take_reset(node), self.traffic.offer(node)]

@@ -11,15 +11,12 @@ from itertools import count
 from random import Random
 from typing import NamedTuple
 
-from macstack.lockstep.codec import wire_size
-from macstack.lockstep.frames import Beacon
-from macstack.lockstep.history import HISTORY, SLOTS_A_BYTE
 from macstack.protocols.base import LAST, SUCCESS, SYMBOLS, Feedback
 from macstack.protocols.chance import hits, stream
 from macstack.sim.faults import Fault
 from macstack.sim.network import NEVER
 
-_BEACON_BITS = 8 * wire_size(Beacon, HISTORY // SLOTS_A_BYTE)
+BEACON_BITS = 272  # of a beacon on wire 1, the only wire that takes bit-error faults
 _EVERYBODY = 0
 
 
@@ -120,7 +117,7 @@ def _slots(fault: Fault, random: Random) -> Iterator[int]:
         return
     rate = fault.rate
     if rate and fault.kind == "bit-error":
-        rate = 1 - (1 - rate) ** _BEACON_BITS
+        rate = 1 - (1 - rate) ** BEACON_BITS
     starts = [fault.slot] if rate is None else hits(random, rate, fault.slot)
     default_length = NEVER if fault.kind == "leave" else 1
     length = fault.slots or default_length

@@ -1,4 +1,4 @@
-"""The hub of wire version 2, with test traffic, faults and accounts around it.
+"""The hub of wire 2, with test traffic, faults and accounts around it.
 
 A packet counts as delivered when the hub has heard its destination confirm it.
 """
@@ -8,18 +8,26 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from macstack.core import frames as v2
-from macstack.core.frames import BROADCAST, Damaged, Data, Receipt, is_test, protocol_code
-from macstack.core.outbox import TRIES
-from macstack.core.slots import Hub, HubSettings, Outcome
-from macstack.lockstep.codec import Frame
-from macstack.protocols.base import COLLISION, Protocol
+from macstack.core.frames import (
+    BROADCAST,
+    AnyFrame,
+    Damaged,
+    Data,
+    Receipt,
+    is_test,
+)
+from macstack.core.outbox import MAX_ATTEMPTS
+from macstack.core.slots import Outcome, Slots
+from macstack.protocols.base import COLLISION
 from macstack.sim.account import Stopwatch
-from macstack.sim.agent_frames import Status, serial_of
+from macstack.sim.agent_frames import AgentFrame, Status, as_foreign, serial_of
 from macstack.sim.channel import Channel, Reception
 from macstack.sim.faults import Fault
 from macstack.sim.network import Network
 from macstack.sim.traffic import Arrivals
 from macstack.sim.watcher import Mark
+
+Frame = AnyFrame | AgentFrame
 
 MAX_HELD = 256  # frames of one slot; only a line full of junk has more
 REPEAT_OFFER_AFTER = 8  # slots in which a node with test packets has not sent, and 2 a node
@@ -43,25 +51,21 @@ class _Attempt:
 
     @property
     def is_hopeless(self) -> bool:
-        return self.tries >= TRIES or self.receipt in (Receipt.TOO_LARGE, Receipt.RESTARTED)
+        return self.tries >= MAX_ATTEMPTS or self.receipt in (Receipt.TOO_LARGE, Receipt.RESTARTED)
 
 
-class V2Channel(Channel):
-    hub: Hub
+class HubChannel(Channel):
+    hub: Slots
 
     def __init__(
         self,
         network: Network,
-        protocol: Protocol,
+        slots: Slots,
         link: str,
         arrivals: Arrivals,
         faults: Iterable[Fault] = (),
     ) -> None:
-        code = protocol_code(network.protocol, network.hides_collisions)
-        settings = HubSettings(
-            network.nodes, code, network.network, network.mtu, network.guard, network.first_slot
-        )
-        super().__init__(network, Hub(settings, protocol), arrivals, faults)
+        super().__init__(network, slots, arrivals, faults)
         self.link = link  # as in the report
         self.stopwatch = Stopwatch(network.ids)
         self.with_application: set[int] = set()  # the nodes that have sent other than test packets
@@ -80,17 +84,17 @@ class V2Channel(Channel):
         super().offer(node, slot)
         self.stopwatch.note_arrival(node, self.traffic.accounts[node].queue, self._now)
 
-    def open_slot(self, now: float) -> list[Frame]:
+    def open_slot(self, now: float) -> list[AnyFrame]:
         """What to send. It is nothing if a fault takes the beacon away."""
         self._now = now
         self.begin_slot()
         if self.injector.now.deaf:
             return []
-        frames: list[Frame] = []
+        frames: list[AnyFrame] = []
         for node in self.network.ids:
             if node in self.injector.resets or self._needs_offer(node):
                 self.traffic.repeat_offer(node)
-                frames += self.orders(node)
+                frames += map(as_foreign, self.orders(node))
                 self._last_contact[node] = self.slot
         return [*frames, self.hub.beacon()]
 

@@ -1,111 +1,133 @@
-"""Runs a V2Channel's slots with the driver of a hub, and asks the nodes for their counters."""
+"""Runs the shipped hub inside a HubChannel, and asks the nodes for their counters."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
+from macstack.core.frames import AnyFrame, Foreign
+from macstack.core.hub import Hub
+from macstack.core.slots import Outcome
+from macstack.core.station import Station
 from macstack.errors import MacstackError
-from macstack.lockstep.realtime import Timer
-from macstack.net.hub import HubDriver
-from macstack.net.links.stream import SECOND_READER
-from macstack.sim.agent_frames import Query, Status
-from macstack.sim.hub_channel import V2Channel
-from macstack.sim.medium import Medium
+from macstack.net.driver import HubDriver
+from macstack.net.event_loop import background
+from macstack.net.links.link import SECOND_READER
+from macstack.sim.agent_frames import Query, Status, as_foreign, from_foreign
+from macstack.sim.hub_channel import HubChannel
+from macstack.sim.medium import Medium, line_warnings, why_garbled
 from macstack.sim.network import NEVER
-from macstack.text import count, duration
+from macstack.text import duration
 
-TRIES = 12  # Queries for each node; on a noisy line half of them can fail
+QUERIES = 12  # for each node; on a noisy line half of them can fail
 FIRST_CALLS = 3  # for each node before the first slot, since a first answer is often slow
 
 
-class HubMedium(Medium):
-    """It is its own clock. `timeout` is how long a run of a set length waits for its port."""
+class ChannelHub(Hub):
+    """A hub whose slots have the channel's test traffic and faults."""
 
-    channel: V2Channel
+    def __init__(self, channel: HubChannel, own_node: Station | None) -> None:
+        super().__init__(channel.hub, own_node)
+        self.reported: set[int] = set()  # the nodes that have answered a Query
+        self.is_querying = False
+        self._channel = channel
+
+    def open_slot(self, now: float) -> Sequence[AnyFrame]:
+        return self._channel.open_slot(now)
+
+    def close_slot(self, now: float) -> Outcome:
+        return self._channel.close_slot(now)
+
+    def observe(self, frame: AnyFrame) -> None:
+        agent_frame = from_foreign(frame) if type(frame) is Foreign else None
+        self._channel.note_frame(agent_frame or frame)
+        if type(agent_frame) is Status and self.is_querying:
+            self.reported.add(agent_frame.src)
+            self.line.shorten_wait(0 if self.settings.is_radio else self.times.answer_time_s)
+
+
+class HubMedium(Medium):
+    """It is its own clock. `timeout_s` is how long a run of a set length waits for its port."""
+
+    channel: HubChannel
 
     def __init__(
-        self, channel: V2Channel, driver: HubDriver, timeout: float | None, timer: Timer
+        self, channel: HubChannel, own_node: Station | None, rts: bool, timeout_s: float | None
     ) -> None:
         super().__init__()
         self.channel = channel
-        self.driver = driver
-        self._timeout = timeout
-        self._now = timer.now
-        self.port = driver.port
-        self.port.on_frame = channel.note_frame
-        if self.port.own_id:
-            channel.roster.note_link(self.port.own_id, channel.link)
+        self.hub = ChannelHub(channel, own_node)
+        self.driver = HubDriver(self.hub, rts)
+        self._timeout_s = timeout_s
+        if own_node:
+            channel.roster.note_link(own_node.id, channel.link)
 
     async def run(self, until: int = NEVER) -> None:
-        driver = self.driver
-        while self.channel.slot < until:
-            if not self.port.line.link.is_open:
-                await self._wait_for_port(None if until == NEVER else self._timeout)
-            await driver.prepare_slot()
-            await driver.exchange(self.channel.open_slot(self._now()))
-            driver.end_slot(self.channel.close_slot(self._now()))
+        async with background(self._watch_port(None if until == NEVER else self._timeout_s)):
+            await self.driver.carry_out(partial(self.hub.run, until_slot=until))
 
-    async def _wait_for_port(self, timeout: float | None) -> None:
-        line = self.port.line
-        try:
-            await asyncio.wait_for(line.reopen(), timeout)
-        except TimeoutError:
-            waited = duration(timeout or 0)
-            raise MacstackError(f"{line.port} was unplugged, and not back in {waited}") from None
+    async def _watch_port(self, timeout_s: float | None) -> None:
+        driver = self.driver
+        while True:
+            await driver.until(lambda: not driver.is_open)
+            try:
+                await asyncio.wait_for(driver.until(lambda: driver.is_open), timeout_s)
+            except TimeoutError:
+                port = driver.link.port.name
+                waited = duration(timeout_s or 0)
+                raise MacstackError(f"{port} was unplugged, and not back in {waited}") from None
 
     async def roll_call(self) -> set[int]:
-        others = [node for node in self.channel.network.ids if node != self.port.own_id]
-        present = self.port.roll_call.present
+        hub = self.hub
+        others = [node for node in self.channel.network.ids if node != hub.own_id]
+        present = hub.roll_call.present
         for node in others:
             if node not in present:
-                await self.driver.caller.call(node, is_expected=True)
-        if present.issuperset(others) and not self.port.is_radio:
+                await self.driver.carry_out(partial(hub.call, node, is_expected=True))
+        if present.issuperset(others) and not hub.settings.is_radio:
             for node in FIRST_CALLS * others:
-                await self.driver.caller.call(node)
+                await self.driver.carry_out(partial(hub.call, node))
         await asyncio.sleep(0)  # a line that has been unplugged answers at once
-        return present | ({self.port.own_id} - {0})
+        return present | ({hub.own_id} - {0})
 
     async def collect(self, patience: float, final: bool) -> set[int]:
         channel = self.channel
+        hub = self.hub
         channel.is_slot_open = False
         await self.driver.end()
-        reported: set[int] = set()
-        if final and self.port.is_radio:
-            patience += TRIES * len(channel.with_agent) * self.port.times.patience
+        if final and hub.settings.is_radio:
+            patience += QUERIES * len(channel.with_agent) * hub.times.long_timeout_s
+        hub.reported = channel.with_agent & {hub.own_id}
+        hub.is_querying = True
         with suppress(TimeoutError):
             async with asyncio.timeout(patience):
-                for _ in range(TRIES):
-                    await self._ask(channel.with_agent - reported, reported)
+                for _ in range(QUERIES):
+                    await self._query(channel.with_agent - hub.reported)
+        hub.is_querying = False
         channel.settle()
-        for node in self.port.roll_call.gone:
+        for node in hub.roll_call.gone:
             channel.disconnect(node, lost=False)
         # Only a node that has sent test packets is known to have an agent to ask.
-        return reported | (channel.roster.linked - channel.with_agent)
+        return hub.reported | (channel.roster.linked - channel.with_agent)
 
-    async def _ask(self, nodes: Iterable[int], reported: set[int]) -> None:
+    async def _query(self, nodes: Iterable[int]) -> None:
         for node in sorted(nodes):
-            if node == self.port.own_id:
-                reported.add(node)
-                continue
-            await self.port.send([Query(node, self.channel.network.guard)])
-            for heard in await self.driver.caller.answers(self.port.times.patience, node):
-                if type(heard.frame) is Status:
-                    reported.add(heard.frame.src)
+            query = as_foreign(Query(node, self.channel.network.guard))
+            await self.driver.send(query, silence_s=self.hub.times.long_timeout_s)
 
     def may_ignore_query(self, node: int) -> bool:
         return node in self.channel.with_application
 
     def close(self, done: bool) -> None:
-        if done and not self.is_closed:
-            self.driver.dismiss_nodes()
+        if done and not self.is_closed:  # so that the nodes do not wait for another hub
+            self.hub.send(self.hub.slots.end(done=True), self.driver.now(), at_once=True)
+            self.driver.poll()
         self.is_closed = True
 
     def why_not_heard(self, node: int) -> str:
-        if self.port.line.link.why_no_answer() == SECOND_READER:
+        if self.driver.link.has_second_reader:
             return SECOND_READER
-        if garbled := self.port.health.garbled_slots:
-            return f"{count(garbled, 'slot')} held bytes too garbled to tell who sent them"
-        return ""
+        return why_garbled(self.hub.health)
 
     def warnings(self) -> list[str]:
-        return self.port.health.warnings(self.channel.slot)
+        return line_warnings(self.hub.health, self.channel)

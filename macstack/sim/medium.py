@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 
+from macstack.core.health import ADVICE, Health
 from macstack.sim.channel import Channel
+from macstack.text import count
 
 # Told the node and the slot of each answer to a beacon.
 AnswerListener = Callable[[int, int], None]
@@ -15,6 +17,7 @@ AnswerListener = Callable[[int, int], None]
 log = logging.getLogger("macstack")
 
 REOPEN = 0.25  # seconds between tries to open a port that was unplugged
+COLLISION_FREE = ("cima", "cima-last", "tdma")  # also soon after a fault
 MAX_FAILURES = 2000
 MAX_KINDS_OF_REFUSAL = 50
 
@@ -95,3 +98,17 @@ class Medium(ABC):
             else:
                 why = "other reasons"
         self.refusals[why] += 1
+
+
+def line_warnings(health: Health, channel: Channel) -> list[str]:
+    """What was found wrong with a shared line."""
+    is_often_garbled = health.garbled_slots > channel.slot / 10
+    if is_often_garbled and channel.network.protocol in COLLISION_FREE and not health.findings:
+        return [f"{count(health.garbled_slots, 'slot')} held garbled bytes: {ADVICE}"]
+    return list(health.findings.values())
+
+
+def why_garbled(health: Health) -> str:
+    if not health.garbled_slots:
+        return ""
+    return f"{count(health.garbled_slots, 'slot')} held bytes too garbled to tell who sent them"

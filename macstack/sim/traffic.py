@@ -3,16 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from macstack.core import frames as v2
 from macstack.core.counters import wrap
-from macstack.core.frames import is_test
-from macstack.lockstep.frames import Data
-from macstack.lockstep.node import MAX_AGE
+from macstack.core.frames import Incoming, is_test
 from macstack.sim.account import Account
 from macstack.sim.agent_frames import Offer, serial_of
 from macstack.sim.network import NEVER, Network
 
 Arrivals = Iterator[tuple[int, int]]  # slot and node, in the order of the slots
+MAX_AGE = 0xFFFF  # slots; a packet of this age may be older
 NO_ARRIVAL = (NEVER, 0)
 
 
@@ -21,7 +19,7 @@ class Traffic:
         self.accounts = {node: Account(network.queue) for node in network.ids}
         self.waits = Waits(network.ids)
         # It is told each delivered packet, and the slots of its arrival and its departure.
-        self.on_departure: Callable[[Data | v2.Data, int | None, int], None] | None = None
+        self.on_departure: Callable[[Incoming, int | None, int], None] | None = None
         self.has_own_packets = False  # whether an application has had one delivered
         self._network = network
         self._added: list[int] = []  # the nodes of packets that arrive beside the scenario's
@@ -47,20 +45,23 @@ class Traffic:
             self._next_slot, self._next_node = next(self._arrivals, NO_ARRIVAL)
         return nodes
 
-    def depart(self, data: Data | v2.Data, slot: int) -> int | None:
-        """A packet has been delivered for the first time. Returns its arrival, if that is known."""
+    def depart(self, data: Incoming, slot: int, age: int | None = None) -> int | None:
+        """A packet has been delivered for the first time. Returns its arrival, if that is known.
+
+        `age` is how many slots an application's packet has waited, which only wire 1 tells.
+        """
         account = self.accounts[data.src]
         if is_test(data):
             arrival = account.depart_serial(slot, serial_of(data.payload))
             if arrival is None:
                 return None
             delay = slot - arrival
-        elif isinstance(data, Data):
-            delay = data.age
+        elif age is not None:
+            delay = age
             account.depart_own(delay)
             self.has_own_packets = True
             arrival = None if delay == MAX_AGE else slot - delay
-        else:  # version 2 does not tell how long a packet has waited
+        else:
             delay = 0
             account.depart_own(None)
             arrival = None

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
-from macstack.lockstep.codec import Frame
 from macstack.protocols.base import COLLISION, IDLE, Feedback
+
+ShownFrame = tuple[Any, ...]  # a frame of either wire, or bytes that were none
 
 
 class Mark(IntEnum):
@@ -27,7 +29,7 @@ UNSUCCESSFUL = (Mark.COLLIDED, Mark.ERASED, Mark.LOST)  # sent in its slot, and 
 class Watcher:
     """Slots count from the start of the run. `node` is 0 where nobody is known."""
 
-    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+    def on_frame(self, slot: int, node: int, frame: ShownFrame, mark: Mark) -> None:
         """A frame on the link of `node`. A slot's transmissions come before its `on_slot`."""
 
     def on_slot(self, slot: int, feedback: Feedback, sender: int) -> None:

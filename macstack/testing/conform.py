@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 from macstack.core.frames import FLAG_LAST, is_test
 from macstack.errors import InputError, MacstackError
-from macstack.lockstep.codec import Frame
 from macstack.lockstep.frames import Data, Hello
 from macstack.scenario.scenario import Scenario
 from macstack.sim.agent_frames import Status
-from macstack.sim.watcher import Mark, Watcher
+from macstack.sim.watcher import Mark, ShownFrame, Watcher
 from macstack.testing import rules
 from macstack.testing.checks import Check, checks
 from macstack.testing.rules import Mismatch, Rule
@@ -116,7 +115,7 @@ class _Transmissions(Watcher):
         self.by_slot: dict[int, _Transmission] = {}
         self._node = node
 
-    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+    def on_frame(self, slot: int, node: int, frame: ShownFrame, mark: Mark) -> None:
         if node == self._node and type(frame) is Data:
             self.by_slot[slot] = _Transmission(frame, mark)
 

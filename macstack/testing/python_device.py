@@ -3,14 +3,18 @@
 import os
 import socket
 import threading
+import time
 from contextlib import suppress
 from typing import Self
 
+from macstack.core.framing import Cobs
+from macstack.core.machine import Port
 from macstack.errors import MacstackError
-from macstack.lockstep.client import Client
-from macstack.lockstep.codec import Decoder, encode
-from macstack.net.driver import new_client
-from macstack.net.links.stream import READ_SIZE
+from macstack.lockstep.both_wires import BothWires
+from macstack.net.driver import random_boot_id
+from macstack.net.links.sockets import READ_SIZE
+from macstack.protocols.registry import ProtocolChoice
+from macstack.sim.agent import AgentStation
 
 _CLOSE_CHECK = 0.05  # seconds
 
@@ -20,7 +24,7 @@ class PythonDevice:
 
     def __init__(self, id: int) -> None:
         self._id = id
-        self._client = self._boot()
+        self._node = self._boot()
         self._server = socket.create_server(("127.0.0.1", 0))
         self._server.settimeout(_CLOSE_CHECK)
         self._is_closed = False
@@ -31,7 +35,7 @@ class PythonDevice:
 
     def reset(self) -> None:
         """Press its reset button."""
-        self._client = self._boot()
+        self._node = self._boot()
 
     def close(self) -> None:
         self._is_closed = True
@@ -44,10 +48,10 @@ class PythonDevice:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _boot(self) -> Client:
-        client = new_client(self._id)
-        client.start_link(needs_proof=False)
-        return client
+    def _boot(self) -> BothWires:
+        node = BothWires(AgentStation(ProtocolChoice(self._id), random_boot_id()))
+        node.link_opened(Port("the socket", Cobs()), time.perf_counter())
+        return node
 
     def _accept(self) -> None:
         while not self._is_closed:
@@ -57,15 +61,18 @@ class PythonDevice:
                 self._serve(line)
 
     def _serve(self, line: socket.socket) -> None:
-        decoder = Decoder()
         while not self._is_closed:
             try:
                 data = line.recv(READ_SIZE)
             except TimeoutError:
+                self._answer(line)
                 continue
             if not data:
                 return
-            for frame in decoder.feed(data):
-                with suppress(MacstackError):  # The channel tells why it has refused a node.
-                    if answer := self._client.receive(frame):
-                        line.sendall(encode([answer]))
+            with suppress(MacstackError):  # The channel tells why it has refused a node.
+                self._node.receive(data, time.perf_counter())
+            self._answer(line)
+
+    def _answer(self, line: socket.socket) -> None:
+        while outputs := self._node.poll(time.perf_counter()):
+            line.sendall(b"".join(output for output in outputs if type(output) is bytes))

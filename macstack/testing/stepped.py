@@ -7,10 +7,9 @@ from functools import partial
 from typing import Self
 
 from macstack.core.counters import wrap
-from macstack.core.frames import BROADCAST, MAX_PAYLOAD
-from macstack.core.outbox import Outgoing
+from macstack.core.frames import BROADCAST, MAX_PAYLOAD, Incoming
+from macstack.core.machine import Outgoing
 from macstack.errors import InputError, MacstackError
-from macstack.lockstep.codec import Incoming
 from macstack.lockstep.frames import Data, Hello
 from macstack.lockstep.in_process import InProcessNode
 from macstack.lockstep.link_channel import LinkChannel
@@ -112,7 +111,7 @@ class SteppedNetwork(Control, Watcher):
         self._server.nodes[node].request([Reset(node, boot, 0)])
 
     def hello(self, node: int) -> Hello:
-        hello = self.channel.roster.members[node].hello
+        hello = self.channel.roster.hellos.get(node)
         assert hello, "every node has joined"
         return hello
 

@@ -6,11 +6,10 @@ import msgspec
 
 from macstack.core.frames import is_test
 from macstack.lockstep.clock import Throttle
-from macstack.lockstep.codec import Frame
 from macstack.lockstep.frames import Data
 from macstack.protocols.base import COLLISION, Feedback
 from macstack.sim.channel import Channel
-from macstack.sim.watcher import Mark, Watcher
+from macstack.sim.watcher import Mark, ShownFrame, Watcher
 
 SAMPLES = 200  # in a chart
 STRIDES = (1, 10, 100, 1000)  # slots between two samples; each divides the next
@@ -39,7 +38,7 @@ class Charts(Watcher):
         self._delays_of_programs = [0] * len(self._queues)
         self._samples = {stride: deque[Sample](maxlen=SAMPLES) for stride in STRIDES}
 
-    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+    def on_frame(self, slot: int, node: int, frame: ShownFrame, mark: Mark) -> None:
         if mark is Mark.SUCCESS and type(frame) is Data and not is_test(frame):
             self._delays_of_programs[node - 1] = frame.age
 

@@ -13,7 +13,7 @@ from macstack.capture.describe import frame_as_line
 from macstack.capture.owners import Owners, Turns, bounds_of, owners_in
 from macstack.core import frames as v2
 from macstack.core.counters import wrap
-from macstack.lockstep.codec import Frame
+from macstack.lockstep.codec import pack, unpack
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.protocols.base import LAST, Feedback
 from macstack.protocols.cima import Cima
@@ -21,7 +21,7 @@ from macstack.protocols.group import CimaGroup
 from macstack.protocols.registry import find_protocol
 from macstack.sim.channel import Channel
 from macstack.sim.fault_schedule import SlotFaults
-from macstack.sim.watcher import UNSUCCESSFUL, Mark, Watcher
+from macstack.sim.watcher import UNSUCCESSFUL, Mark, ShownFrame, Watcher
 
 SLOTS = 40
 MAX_FRAMES = 12  # that are shown of one slot
@@ -34,7 +34,7 @@ class Turn(msgspec.Struct):
     bounds: list[int] | None
 
 
-_Seen = tuple[int, Frame, Mark]  # with the node on whose link it was
+_Seen = tuple[int, ShownFrame, Mark]  # with the node on whose link it was
 
 
 @dataclass(slots=True)
@@ -82,7 +82,7 @@ class Timeline(Watcher):
             network.hides_collisions,
         )
 
-    def on_frame(self, slot: int, node: int, frame: Frame, mark: Mark) -> None:
+    def on_frame(self, slot: int, node: int, frame: ShownFrame, mark: Mark) -> None:
         # A cable can bring any number of frames in a pause. Beyond the limit, only Data is kept.
         if len(self._frames) < MAX_FRAMES or mark in UNSUCCESSFUL or mark is Mark.SUCCESS:
             self._frames.append((node, frame, mark))
@@ -135,7 +135,8 @@ def _has_reset(schedule: Turns | None) -> bool:
 
 def _view(channel: Channel, slot: _Slot, turn: Turn, resets: bool) -> SlotView:
     damaged = {node for node, _, mark in slot.frames if mark is Mark.DAMAGED}
-    damaged_by_fault = damaged & channel.injector.bit_errors.keys()
+    has_bit_errors = channel.injector.bit_errors if isinstance(channel, LinkChannel) else ()
+    damaged_by_fault = damaged.intersection(has_bit_errors)
     failed = {node for node, _, mark in slot.frames if mark in UNSUCCESSFUL}
     shares_beacon = not isinstance(channel, LinkChannel)
     return SlotView(
@@ -171,7 +172,7 @@ def _faults_by_kind(
 
 
 def _frames_as_lines(frames: list[_Seen]) -> list[str]:
-    lines = [frame_as_line(frame, mark) for _, frame, mark in frames[-MAX_FRAMES:]]
+    lines = [frame_as_line(unpack(pack(frame)), mark) for _, frame, mark in frames[-MAX_FRAMES:]]
     if len(frames) > MAX_FRAMES:
         lines.insert(0, "(more frames are left out)")
     return lines

@@ -3,8 +3,8 @@
 import select
 import socket
 
+from macstack.core.machine import DEFAULT_BAUD, airtime
 from macstack.firmware.barrier import Barrier, join
-from macstack.net.links.link import DEFAULT_BAUD, airtime
 
 STEP = 250e-6
 SHORT_FRAME = airtime(15, DEFAULT_BAUD)

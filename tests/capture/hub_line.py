@@ -1,17 +1,14 @@
 """A hub's line in simulated time, with a port that only listens."""
 
 import asyncio
-from unittest import mock
 
 from macstack import Scenario
-from macstack.net import links
-from macstack.net.driver import NodeDriver, new_client
-from macstack.net.links.link import SerialOptions
-from macstack.net.links.stream import SerialLink
-from macstack.net.own_node import OwnNode
+from macstack.capture.listener import tap_frames
+from macstack.net.links.link import serial_link
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
-from tests.simulated_time import Line, Loop, Timer, Transport
+from tests.nodes import agent_station, plain_node
+from tests.simulated_time import Line, Loop, Timer, Transport, simulated_ports
 
 PASSIVE = 99  # the port of the listener
 
@@ -26,12 +23,12 @@ class HubLine:
         self.scenario = scenario = Scenario(link="rs485", **settings)
         self.starts = starts or {}
         ids = range(1, scenario.nodes + 1)
-        self.clients = {id: new_client(id, network=scenario.network) for id in ids}
-        own_node = OwnNode(self.clients.pop(own_id)) if own_id else None
-        self.medium = media.hub_medium(scenario, own_node=own_node, timer=Timer())
-        ports = [0, *self.clients, PASSIVE]
+        self.ids = [id for id in ids if id != own_id]
+        own_node = agent_station(own_id, scenario.network) if own_id else None
+        self.medium = media.hub_medium(scenario, own_node=own_node)
+        ports = [0, *self.ids, PASSIVE]
         self.line = Line(ports, shared=True, baud=scenario.baud, echo=echo, noise=noise)
-        self.tapped = {id: [] for id in self.clients}
+        self.tapped = {id: [] for id in self.ids}
 
     def record(self, folder):
         """Writes the hub's capture as `hub`, and a dump of the line's bytes as `line`."""
@@ -40,7 +37,7 @@ class HubLine:
         at_start = self.scenario.nodes - len(self.starts)
         plan = RunPlan(self.medium, self._open_links, at_start, 10, self.scenario.slots)
         with (
-            mock.patch.dict(links.OPENERS, sim=self._open),
+            simulated_ports(self._open),
             asyncio.Runner(loop_factory=Loop) as runner,
         ):
             report = runner.run(
@@ -51,17 +48,17 @@ class HubLine:
         return report
 
     async def _open(self, url, receiver, options):
-        link = SerialLink(url, receiver, options)
+        link = serial_link(url, receiver, options)
         Transport(self.line, int(url.removeprefix("sim://")), link)
         return link
 
     async def _open_links(self, stack):
-        for id in self.clients:
+        for id in self.ids:
             stack.callback(asyncio.create_task(self._run_node(id)).cancel)
         await stack.enter_async_context(self.medium.driver.open("sim://0"))
 
     async def _run_node(self, id):
         await asyncio.sleep(self.starts.get(id, 0))
-        driver = NodeDriver(self.clients[id], f"sim://{id}", SerialOptions(self.scenario.baud))
-        driver.tap(self.tapped[id].append)
+        driver = plain_node(id, f"sim://{id}", self.scenario.network, self.scenario.baud)
+        tap_frames(driver, self.tapped[id].append)
         await driver.run()

@@ -6,13 +6,15 @@ from hypothesis import strategies as st
 
 from macstack import MacstackError
 from macstack.core.frames import FLAG_TEST
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.lockstep import frames as wire
+from macstack.lockstep.client import Client
 from macstack.lockstep.codec import pack, unpack
 from macstack.lockstep.greeting import prove
 from macstack.lockstep.node import Outbox
-from macstack.net.driver import new_client
+from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent_frames import Offer, Query, Reset
+from tests.nodes import new_client
 from tests.strategies import frames, frames_of
 
 
@@ -94,9 +96,10 @@ def test_a_packet_is_no_repeat_of_the_one_65536_before_it():
 
 
 def test_a_new_session_dates_packets_anew_and_drops_those_that_do_not_fit():
-    node, fates = new_client(1), []
+    fates = []
+    node = Client(ProtocolChoice(1), boot=0, on_fate=lambda fate: fates.append(fate.error))
     node.receive(welcome())
-    node.send(Outgoing(2, bytes(200), done=fates.append))
+    node.send(Outgoing(2, bytes(200)))
     node.send(Outgoing(2, b"small"))
     node.receive(beacon(5000))
     node.receive(welcome()._replace(session=8))

@@ -1,4 +1,5 @@
 from collections import defaultdict
+from functools import partial
 
 import pytest
 from hypothesis import given
@@ -6,7 +7,7 @@ from hypothesis import strategies as st
 
 from macstack import InputError, Scenario
 from macstack.core.frames import SLOT_MASK
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.experiments.cells import Cell, measure
 from macstack.lockstep.frames import Data, Pass
 from macstack.lockstep.history import HISTORY
@@ -107,13 +108,17 @@ def test_every_test_packet_is_accounted_for(faults, protocol):
 def test_accepted_packets_arrive_once_and_in_order_or_a_reboot_drops_them(faults, random):
     rig = Rig(3, faults=["reboot:slot=0", *faults], **WRAPPING).step()
     received, fates = defaultdict(list), defaultdict(dict)
-    for node in rig.nodes.values():
+
+    def note_fate(src, fate):
+        fates[src][int(fate.packet.payload)] = not fate.error
+
+    for id, node in rig.nodes.items():
         node.client.deliver_to(lambda frame: received[frame.src].append(int(frame.payload)))
+        node.client.node.outbox._on_fate = partial(note_fate, id)
     for number in range(150):
         src = random.randint(1, 3)
         fates[src][number] = None
-        done = lambda problem, src=src, n=number: fates[src].update({n: not problem})  # noqa: E731
-        rig.nodes[src].send(Outgoing(src % 3 + 1, b"%d" % number, 0, done))
+        rig.nodes[src].send(Outgoing(src % 3 + 1, b"%d" % number))
         rig.step(2)
     rig.channel.injector._schedule = FaultSchedule([], 3, 1)  # no more faults
     rig.step(700)

@@ -10,7 +10,7 @@ from firmware_sim import Uart
 from macstack.core.frames import Damaged
 from macstack.lockstep import frames as wire
 from macstack.lockstep.frames import Bye, Hello, Reason
-from macstack.net.driver import new_client
+from tests.nodes import new_client
 from tests.support import Client, read_trace, wait_for
 
 

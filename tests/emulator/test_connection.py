@@ -7,11 +7,10 @@ from macstack.lockstep import connection as rules
 from macstack.lockstep.connection import Connection
 from macstack.lockstep.connection_state import TRANSITIONS, State
 from macstack.lockstep.frames import Beacon, Bye, Hello, Invite, Pass, Reason, Welcome
-from macstack.net.links.link import Link
 from macstack.runner import media
 
 
-class ListLink(Link):
+class ListLink:
     name, kind, is_open, unsent = "the link", "serial", True, 0
 
     def __init__(self, server, is_cable=True, needs_proof=False):
@@ -27,6 +26,15 @@ class ListLink(Link):
 
     def backlog(self):
         return self.unsent
+
+    def airtime(self, size):
+        return 0
+
+    def why_no_answer(self):
+        return ""
+
+    def why_no_frames(self):
+        return "sends no frames"
 
     def hear(self, *frames):
         self.connection.frames_received(list(frames))

@@ -9,8 +9,8 @@ import pytest
 
 from macstack.lockstep import frames as wire
 from macstack.lockstep.codec import Decoder, encode
-from macstack.net.driver import new_client
 from macstack.system.pty import Pty
+from tests.nodes import new_client
 from tests.support import read_trace, wait_for
 
 

@@ -5,10 +5,9 @@ import asyncio
 import pytest
 
 from macstack import Scenario
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing, airtime
 from macstack.lockstep.codec import Decoder
 from macstack.lockstep.frames import Beacon
-from macstack.net.links.link import airtime
 from macstack.sim.agent_frames import Query
 from tests.simulated_time import Run
 
@@ -105,7 +104,7 @@ def test_an_adapter_that_never_comes_back_fails_the_run_and_no_node():
 def test_programs_on_a_bus_are_no_test_traffic_and_may_leave():
     run = bus(load=0.1)
     for _ in range(20):
-        run.at(1, lambda: run.clients[1].send(Outgoing(2, b"own")))
+        run.at(1, lambda: run.nodes[1].node.send(Outgoing(2, b"own")))
     run.at(5, lambda: run.unplug(1))
     report = run.play()
     assert (report.delay_bound, report.failures) == (None, [])

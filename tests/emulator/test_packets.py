@@ -61,7 +61,7 @@ def test_what_the_channel_cannot_know_stays_empty(tmp_path):
     account.settle(status(accepted=1, queued=0))
     writer = PacketWriter(tmp_path / "p.csv", traffic, lambda: None)
     for age in (65_534, 65_535):
-        traffic.depart(Data(70_000, 1, 2, 0, 0, 0, age, 0, 0, b""), 70_000)
+        traffic.depart(Data(70_000, 1, 2, 0, 0, 0, age, 0, 0, b""), 70_000, age)
     account.settle(status(accepted=4, queued=1))
     account.end_session()
     account.settle(status(accepted=2, queued=2))

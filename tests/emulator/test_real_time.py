@@ -35,7 +35,7 @@ def test_a_late_frame_is_sent_again_and_never_applied_to_another_slot():
     cable, write = run.lines[2], run.lines[2].write
 
     def dawdle(port, data):
-        beacon = run.clients[2].node.beacon
+        beacon = run.nodes[2].node.client.node.beacon
         is_slow = port == 2 and beacon and beacon.slot % 20 == 5
         run.later(0.03 if is_slow else 0, write, port, data)
 

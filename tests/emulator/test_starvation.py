@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 import macstack
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.lockstep.in_process import start_in_process
 from macstack.protocols.cima import Cima
 from macstack.runner import media

@@ -1,38 +1,30 @@
 """The Python node with the calls of a ScriptedNode, so that one script can drive either."""
 
-import asyncio
-
-from macstack.core.outbox import Outgoing
-from macstack.net.driver import NodeDriver, new_client
-from macstack.net.links.link import SerialOptions
-from macstack.net.links.stream import SerialLink
+from macstack.core.framing import Cobs
+from macstack.core.machine import Outgoing, Port, Received
+from macstack.core.station import Station
+from macstack.lockstep.both_wires import BothWires
+from macstack.protocols.registry import ProtocolChoice
+from macstack.sim.agent import AgentStation
 
 
 class PythonNode:
-    """It needs a running event loop, and answers at once only if the guard is 0."""
+    """Its clock stands still, so it answers only if the guard is 0."""
 
-    def __init__(self, id, boot, network):
+    def __init__(self, id, boot, network, is_deployed=False):
         self.packets = []  # (src, dst, payload) of all that its application has received
         self.sent = b""  # the bytes of the latest call
-        self.client = new_client(id, network=network)
-        self.client.agent.outbox.boot = boot
-        self.client.agent.v2_outbox.restart(boot)
-        self.client.deliver_to(self._deliver)
-        driver = NodeDriver(self.client, "")
-        driver._link_ended = asyncio.get_running_loop().create_future()
-        self._link = SerialLink("", driver, SerialOptions())
-        self._link.connection_made(self)
+        station = (Station if is_deployed else AgentStation)(ProtocolChoice(id), boot, network)
+        self.queue = station.outbox.packets
+        self._node = station if is_deployed else BothWires(station)
+        self._node.link_opened(Port("the script", Cobs()), now=0)
 
     def hear_bytes(self, data):
-        self.sent = b""
-        self._link.data_received(data)
+        self._node.receive(data, now=0)
+        outputs = self._node.poll(now=0)
+        self.sent = b"".join(output for output in outputs if type(output) is bytes)
+        packets = [output.packet for output in outputs if type(output) is Received]
+        self.packets += [(packet.src, packet.dst, packet.payload) for packet in packets]
 
     def send(self, dst, payload):
-        self.client.send(Outgoing(dst, payload))
-
-    def write(self, data):
-        """The link takes this object for its transport."""
-        self.sent += data
-
-    def _deliver(self, packet):
-        self.packets.append((packet.src, packet.dst, packet.payload))
+        self._node.send(Outgoing(dst, payload))

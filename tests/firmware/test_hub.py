@@ -81,7 +81,7 @@ async def c_hub(program, net, nodes=4, protocol="cima", network=0, answer_time=0
 
 
 def answer_time(net):
-    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT
+    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT_S
 
 
 class Script:
@@ -153,7 +153,7 @@ async def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
                 await asyncio.sleep(0.1)
             if not is_c:
                 hub._socket.discard()
-                hub._socket.client.agent.v2_node.inbox.untold.clear()
+                hub._socket.driver.station._inbox._unconfirmed.clear()
         beacons.append(net.frames(v2.Beacon)[:500])
     assert beacons[0] == beacons[1]
     assert {beacon.history % 4 for beacon in beacons[0]} == set(Feedback)

@@ -160,7 +160,7 @@ class Conversation:
 
     def send(self):
         # In C a test packet needs a place in the queue too, and in Python there is no limit.
-        if len(self.python_node.client.agent.outbox.packets) >= QUEUE_DEPTH - 1:
+        if len(self.python_node.queue) >= QUEUE_DEPTH - 1:
             return
         dst = 1 if self.is_steady else self.pick([1, 1, 3, 3, 32, BROADCAST])
         payload = self.payload()
@@ -188,7 +188,7 @@ class Conversation:
     def reboot(self):
         boot = self.pick([1, 0xFFFF])
         self.c_node.init(ID, boot)
-        self.python_node = PythonNode(ID, boot, NETWORK)
+        self.python_node = PythonNode(ID, boot, NETWORK, self.is_deployed)
         self.say(self.beacon(), self.data())
         self.call()
         for src in range(10, 16):  # With the fifth beacon, the node is older than these packets.

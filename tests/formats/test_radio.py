@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from macstack.core import frames as v2
-from macstack.core import kiss
+from macstack.core.framing import Kiss
 from macstack.protocols.recovery import is_heads
+from tests.support import frame_on_air, kiss_encode
 
 HERE = Path(__file__).parent
 VECTORS = json.loads((HERE / "kiss-1.json").read_text())
@@ -17,9 +18,9 @@ VECTORS = json.loads((HERE / "kiss-1.json").read_text())
 def test_frames_behind_a_modem(vector):
     values = {k: bytes.fromhex(v) if type(v) is str else v for k, v in vector["fields"].items()}
     frame = getattr(v2, vector["kind"])(**values)
-    assert kiss.encode([frame]).hex() == vector["kiss"]
-    [on_air] = kiss.Unframer().feed(bytes.fromhex(VECTORS["setup"] + vector["kiss"]))
-    assert kiss.frame_in(on_air) == frame
+    assert kiss_encode([frame]).hex() == vector["kiss"]
+    [on_air] = Kiss().messages(bytes.fromhex(VECTORS["setup"] + vector["kiss"]))
+    assert frame_on_air(on_air) == frame
 
 
 @pytest.mark.parametrize("vector", VECTORS["coins"], ids=lambda vector: vector["node"])

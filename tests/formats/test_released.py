@@ -11,8 +11,8 @@ import firmware_sim
 import macstack
 from macstack.lockstep import frames as wire
 from macstack.lockstep.codec import Decoder, encode
-from macstack.net.driver import new_client
 from macstack.scenario.links import pair_loss_of
+from tests.nodes import new_client
 from tests.support import VECTORS
 
 HERE = Path(__file__).parent

@@ -5,17 +5,14 @@ import functools
 import inspect
 from collections import defaultdict
 from contextlib import suppress
-from unittest import mock
 
 import macstack
 from macstack.lockstep.codec import Decoder
-from macstack.net import links
-from macstack.net.driver import NodeDriver, new_client
-from macstack.net.links.link import LinkDown
-from macstack.net.links.stream import SerialLink
+from macstack.net.links.link import LinkDown, serial_link
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
-from tests.simulated_time import Line, Loop, Timer, Transport
+from tests.nodes import plain_node
+from tests.simulated_time import Line, Loop, Timer, Transport, simulated_ports
 
 HUB = 0  # its port
 USB_HOLD = 0.016
@@ -31,8 +28,7 @@ def simulated(test):
     @functools.wraps(test)
     def run(*args, **kwargs):
         with (
-            mock.patch("macstack.net.hub.Timer", Timer),
-            mock.patch.dict(links.OPENERS),
+            simulated_ports(lambda *link: Net.current.open_link(*link)),
             asyncio.Runner(loop_factory=Loop) as runner,
         ):
             runner.run(test(*args, **kwargs))
@@ -55,7 +51,7 @@ class Net:
         self.delays = {}  # and these each byte after so many seconds
         self.inboxes = defaultdict(list)  # by node, over all its lives
         self._transports = {}
-        links.OPENERS["sim"] = self._open
+        Net.current = self
 
     def url(self, port):
         return f"sim://{port}"
@@ -78,7 +74,7 @@ class Net:
                     await asyncio.shield(reading)
                 except asyncio.CancelledError:
                     node._socket.discard()  # as in a crash, nothing more is sent
-                    node._socket.client.agent.v2_node.inbox.untold.clear()
+                    node._socket.driver.station._inbox._unconfirmed.clear()
                     raise
                 finally:
                     reading.cancel()
@@ -111,13 +107,13 @@ class Net:
 
     async def run(self, scenario, ids=None, **outputs):
         """What `macstack run --link rs485` does. Node k is at port k."""
-        self.medium = media.hub_medium(scenario, timer=Timer())
+        self.medium = media.hub_medium(scenario)
         self.nodes = {}
 
         async def open_links(stack):
             await stack.enter_async_context(self.medium.driver.open("sim://0"))
             for port, id in enumerate(ids or range(1, scenario.nodes + 1), 1):
-                driver = NodeDriver(new_client(id, network=scenario.network), f"sim://{port}")
+                driver = plain_node(id, f"sim://{port}", scenario.network)
                 self.nodes[port] = asyncio.create_task(driver.run())
                 stack.callback(self.nodes[port].cancel)
 
@@ -130,11 +126,11 @@ class Net:
         self.sent += [(now(), port, frame) for frame in frames]
         return self.spoil(port, frames, data)
 
-    async def _open(self, url, receiver, options):
+    async def open_link(self, url, receiver, options):
         port = int(url.removeprefix("sim://"))
         if port in self.unplugged:
             raise LinkDown("it is unplugged")
-        link = SerialLink(url, receiver, options)
+        link = serial_link(url, receiver, options)
         self._transports[port] = Transport(self.line, port, link)
         self.line.listeners[port] = self._adapter(port, link)
         return link

@@ -8,7 +8,7 @@ import pytest
 import macstack
 from macstack.core import frames as v2
 from macstack.core.inbox import Inbox
-from macstack.core.outbox import TRIES, UNHEARD_TRIES
+from macstack.core.outbox import MAX_ATTEMPTS, MAX_UNHEARD_ATTEMPTS
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
 PROTOCOLS = ["cima", "cima-last", "cima-group"]
@@ -44,8 +44,8 @@ async def test_a_dead_destination_fails_after_the_stated_tries_and_is_no_collisi
     async with net.hub(), net.join(2) as two:
         with pytest.raises(macstack.MacstackError, match="node 3 did not confirm in 8 tries"):
             await two.send(b"anybody?", to=3, wait=True)
-    assert len(net.frames(v2.Data)) == TRIES
-    assert [beacon.winner for beacon in net.frames(v2.Beacon)].count(2) == TRIES
+    assert len(net.frames(v2.Data)) == MAX_ATTEMPTS
+    assert [beacon.winner for beacon in net.frames(v2.Beacon)].count(2) == MAX_ATTEMPTS
 
 
 @simulated
@@ -55,7 +55,7 @@ async def test_a_node_that_the_hub_cannot_hear_gives_up_too():
         net.spoil = lambda port, frames, data: b"" if port == 2 else data
         with pytest.raises(macstack.MacstackError, match="the hub did not hear it in 32 tries"):
             await two.send(b"anybody?", to=1, wait=True)
-    assert len(net.frames(v2.Data)) >= UNHEARD_TRIES and 8 < now() < 16
+    assert len(net.frames(v2.Data)) >= MAX_UNHEARD_ATTEMPTS and 8 < now() < 16
 
 
 @pytest.mark.parametrize("why", ["did not confirm", "had no room"])
@@ -68,10 +68,10 @@ async def test_a_dead_or_full_destination_does_not_block_the_others(why):
         for _ in range(60):
             await two.send(b"stuck", to=stuck)
         await two.send(b"passes", to=1, wait=True)
-        assert sum(data.payload == b"stuck" for data in net.frames(v2.Data)) <= TRIES / 2
+        assert sum(data.payload == b"stuck" for data in net.frames(v2.Data)) <= MAX_ATTEMPTS / 2
         with pytest.raises(macstack.MacstackError, match=f"lost 60 packets: node {stuck} {why}"):
             await two.flush()
-        assert [beacon.winner for beacon in net.frames(v2.Beacon)].count(2) == 2 + TRIES
+        assert [beacon.winner for beacon in net.frames(v2.Beacon)].count(2) == 2 + MAX_ATTEMPTS
         assert four.dropped == 0
 
 
@@ -189,10 +189,10 @@ async def test_a_packet_that_only_the_hub_missed_is_not_delivered_again_after_a_
 
 def test_the_highest_age_is_older_than_any_node():
     data = v2.Data(age=6, slot=0, flags=0, src=2, dst=3, boot=0, seq=0, payload=b"")
-    inbox = Inbox(take=lambda data: True)
-    assert inbox.accept(data._replace(age=v2.MAX_AGE), 10**9) == v2.Receipt.RESTARTED
-    assert inbox.accept(data, 4**6) == v2.Receipt.RESTARTED
-    assert inbox.accept(data, 4**6 + 1) == v2.Receipt.TAKEN
+    inbox = Inbox()
+    assert inbox.accept(data._replace(age=v2.MAX_AGE), 10**9, has_room=True) == v2.Receipt.RESTARTED
+    assert inbox.accept(data, 4**6, has_room=True) == v2.Receipt.RESTARTED
+    assert inbox.accept(data, 4**6 + 1, has_room=True) == v2.Receipt.TAKEN
 
 
 @simulated

@@ -8,7 +8,7 @@ import pytest
 
 import macstack
 from macstack.core import frames as v2
-from macstack.core.health import BusHealth
+from macstack.core.health import Health
 from macstack.lockstep import frames as v1
 from macstack.lockstep.codec import Decoder, encode
 from tests.hub.rig import HUB, Net, Sender, simulated
@@ -206,10 +206,11 @@ async def test_a_short_pause_within_data_costs_no_try():
     assert len(net.frames(v2.Data)) == 1
 
 
-def test_the_rest_of_a_frame_that_was_cut_off_is_no_debug_text(caplog):
-    health = BusHealth("cima")
+def test_the_rest_of_a_frame_that_was_cut_off_is_no_debug_text():
+    notices = []
+    health = Health(notices.append)
     for _ in range(5):
         for junk in (b"\xff" * 20, b"the rest of its payload"):
             health.hear_junk(junk, after=0)
             health.end_slot(success=False)
-    assert not caplog.text
+    assert not notices

@@ -4,7 +4,7 @@ import pytest
 
 from macstack.core import frames as v2
 from macstack.core.frames import Receipt, protocol_code
-from macstack.core.slots import Hub, HubSettings
+from macstack.core.slots import HubSettings, Slots
 from macstack.protocols.base import COLLISION, IDLE, SUCCESS
 from macstack.protocols.registry import find_protocol
 
@@ -12,7 +12,9 @@ DATA = v2.Data(age=0, slot=0, flags=0, src=1, dst=3, boot=9, seq=4, payload=b"")
 
 
 def new_hub(protocol="cima"):
-    return Hub(HubSettings(4, protocol_code(protocol)), find_protocol(protocol)(1, 4, 1))
+    return Slots(
+        HubSettings(nodes=4, protocol=protocol_code(protocol)), find_protocol(protocol)(1, 4, 1)
+    )
 
 
 @pytest.mark.parametrize("wrong", ["", "src", "dst", "boot", "seq"])

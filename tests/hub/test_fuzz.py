@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT, Damaged
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.errors import InputError
 from macstack.lockstep.codec import Decoder, encode, pack, unpack, wire_size
-from macstack.net.driver import new_client
 from tests.hub.rig import Net, Sender, simulated
+from tests.nodes import agent_station
 from tests.strategies import frames as v1_frames
 
 
@@ -76,12 +76,12 @@ def test_the_frames_are_as_short_as_a_line_and_a_radio_need():
 
 @given(st.lists(frames_of(st.sampled_from([0, 0, 0, 1])), max_size=40))
 def test_a_node_answers_any_frames_with_frames_that_can_be_sent(frames):
-    client = new_client(2)
-    client.receive(v2.Announce(0, 4, 1, 256, 0, 20, 0))
+    station = agent_station(2)
+    station.hear(v2.Announce(0, 4, 1, 256, 0, 20, 0), now=0)
     for frame in frames:
-        client.send(Outgoing(len(frames) % 3 + 1, b"hello"))
+        station.send(Outgoing(len(frames) % 3 + 1, b"hello"))
         try:
-            answer = client.receive(frame)
+            answer = station.hear(frame, now=0)
         except InputError:  # it does not fit the network
             continue
         if answer:

@@ -9,16 +9,15 @@ from statistics import fmean
 import pytest
 
 from macstack.core import frames as v2
-from macstack.core.answer_times import LONG_WAIT, AnswerTimes
+from macstack.core.answer_times import AnswerTimes
 from macstack.lockstep.codec import Decoder, encode
-from macstack.net.answering import Answerer
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
 BYTE = 10 / 115_200
 
 
 def answer_time(net):
-    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT
+    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT_S
 
 
 async def rate(sender, seconds=1):
@@ -109,8 +108,8 @@ async def test_adapters_that_hold_bytes_for_16_ms_need_no_setting(usb, protocol)
         await sender.done.wait()
         assert net.payloads(5 - id) == sender.confirmed and not sender.failed
     # Slots can fall in step with an adapter's timer, and then a shorter wait does for a while.
-    waits = [announce.answer_time * v2.ANSWER_TIME_UNIT for announce in net.frames(v2.Announce)]
-    assert max(wait for wait in waits if wait < LONG_WAIT) > 0.016
+    waits = [announce.answer_time * v2.ANSWER_TIME_UNIT_S for announce in net.frames(v2.Announce)]
+    assert max(wait for wait in waits if wait < AnswerTimes.FIRST_TIMEOUT_S) > 0.016
     assert waits[-1] < 0.055 and now() < 12
 
 
@@ -175,10 +174,10 @@ async def test_one_late_answer_does_no_lasting_harm():
 
 
 def test_stalls_in_three_answers_of_eight_do_not_make_a_node_slow():
-    times = AnswerTimes(fixed=None, overhead=0)
+    times = AnswerTimes(fixed_s=None, overhead_s=0)
     for milliseconds in (1, 1, 20, 1, 9, 1, 14, 1):
         times.note(2, milliseconds / 1000)
-    assert times.wait == pytest.approx(0.003)
+    assert times.answer_time_s == pytest.approx(0.003)
 
 
 @pytest.mark.parametrize("protocol", ["cima", "cima-group"])
@@ -259,7 +258,7 @@ async def test_a_hub_with_nobody_there_waits_long():
     net = Net()
     async with net.hub():
         await asyncio.sleep(2)
-    assert 20 < len(net.frames(v2.Beacon)) < 2 / LONG_WAIT
+    assert 20 < len(net.frames(v2.Beacon)) < 2 / AnswerTimes.FIRST_TIMEOUT_S
 
 
 @simulated
@@ -288,20 +287,6 @@ async def test_any_baud_rate_needs_no_other_setting(baud):
     net.start(net.join(2, baud=baud), sender)
     await sender.done.wait()
     assert len(net.frames(v2.Data)) == len(sender.confirmed) == 20
-
-
-@simulated
-async def test_data_that_the_guard_holds_past_the_answer_time_stays_unsent():
-    sent = []
-    answerer = Answerer(sent.append)
-    beacon = v2.Beacon(0, 0)
-    data = v2.Data(0, 0, 0, 2, 1, 0, 0, b"")
-    announce = v2.Announce(0, 2, 1, 256, guard=1000, answer_time=20, called=0)
-    for stall in (0.0005, 0.0015):
-        answerer.note(beacon, data._replace(payload=str(stall).encode()))
-        answerer.answer([beacon], 0, now() - stall, announce)
-        await asyncio.sleep(0.01)
-    assert [data.payload for data in sent] == [b"0.0005"]
 
 
 @simulated

@@ -20,9 +20,10 @@ from serial.urlhandler.protocol_loop import Serial as Loopback
 from macstack import InputError
 from macstack.lockstep.codec import encode
 from macstack.lockstep.frames import Bye
-from macstack.net.links import open_link, second_reader
+from macstack.lockstep.link import open_frame_link
+from macstack.net.links import second_reader
 from macstack.net.links.link import SerialOptions
-from macstack.net.links.rts import send_with_rts
+from macstack.net.links.threaded_port import send_with_rts
 from macstack.system.pty import Pty
 
 FRAME = Bye(0, bytes(range(256)))
@@ -45,7 +46,7 @@ class Collector:
 
 
 async def open_port(url, **options):
-    return await open_link(url, heard := Collector(), SerialOptions(**options)), heard
+    return await open_frame_link(url, heard := Collector(), SerialOptions(**options)), heard
 
 
 def has_second_reader(link):

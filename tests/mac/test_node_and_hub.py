@@ -1,12 +1,9 @@
-"""What ships, by itself: nodes and a hub, with nothing of the emulator."""
-
-import subprocess
-import sys
+"""The node and the hub of wire 1, with no channel around them."""
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from macstack.core.outbox import Outgoing
+from macstack.core.machine import Outgoing
 from macstack.lockstep.node import Inbox, Node, Outbox
 from macstack.lockstep.receiver import Hub, HubSettings
 from macstack.protocols.base import COLLISION
@@ -93,10 +90,3 @@ def test_bounds_are_a_plain_list(plain, successes):
         else:
             bounds.raise_others_and_reset_owner()
         assert bounds.as_list() == plain
-
-
-def test_what_ships_loads_nothing_of_the_emulator():
-    script = "import sys, macstack.core.station"
-    loaded = subprocess.check_output([sys.executable, "-c", f"{script}; print(*sys.modules)"])
-    packages = {name.split(b".")[1] for name in loaded.split() if name.startswith(b"macstack.")}
-    assert packages == {b"core", b"protocols"}

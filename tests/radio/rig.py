@@ -3,13 +3,13 @@
 import asyncio
 from collections import defaultdict
 
-from macstack.core import kiss
-from macstack.net import links
+from macstack.core.framing import KISS_DATA, Kiss, kiss_message
+from macstack.core.machine import airtime
 from macstack.net.links.kiss import KissLink
-from macstack.net.links.link import airtime
-from macstack.net.links.stream import SerialLink
+from macstack.net.links.link import serial_link
 from macstack.sim.air import Air, AirSettings
 from tests.hub.rig import HUB, Net, now
+from tests.support import frame_on_air
 
 
 class Modem(asyncio.Transport):
@@ -22,11 +22,11 @@ class Modem(asyncio.Transport):
         link.connection_made(self)
 
     def write(self, data):
-        for frame in kiss.Unframer().feed(data):
+        for frame in Kiss().messages(data):
             self._air.send(self._port, frame)
 
     def hear(self, frame):
-        self._link.data_received(kiss.message(kiss.DATA, frame))
+        self._link.data_received(kiss_message(KISS_DATA, frame))
 
     def get_write_buffer_size(self):
         return 0
@@ -72,7 +72,7 @@ class Radios(Net):
         self._send = self.air.send
         self.air.send = self._spy
         self.air.on_miss = self._note_miss
-        links.OPENERS["sim"] = links.OPENERS["kiss"] = self._open
+        Net.current = self
 
     def _spy(self, port, data):
         self.on_air.append((now(), port, data))
@@ -92,11 +92,11 @@ class Radios(Net):
 
     @property
     def sent(self):
-        return [(time, port, kiss.frame_in(data)) for time, port, data in self.on_air]
+        return [(time, port, frame_on_air(data)) for time, port, data in self.on_air]
 
-    async def _open(self, url, receiver, options):
+    async def open_link(self, url, receiver, options):
         port = int(url.rpartition("/")[2])
-        link = (SerialLink if self._is_transparent else KissLink)(url, receiver, options)
+        link = (serial_link if self._is_transparent else KissLink)(url, receiver, options)
         radio = TransparentRadio if self._is_transparent else Modem
         self._transports[port] = radio(self.air, port, link)
         return link

@@ -7,7 +7,7 @@ import pytest
 
 import macstack
 from macstack.core import frames as v2
-from macstack.core.radio_times import RadioTimes
+from macstack.core.answer_times import RadioTimes
 from macstack.lockstep.codec import pack
 from tests.hub.rig import Sender, now, simulated
 from tests.radio.rig import Radios
@@ -23,7 +23,7 @@ RADIOS = {
 
 
 def answer_time(net):
-    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT
+    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT_S
 
 
 @pytest.mark.parametrize("mtu", [None, 200])
@@ -112,9 +112,9 @@ async def test_nodes_that_start_together_are_found_although_their_answers_collid
 def test_one_very_late_answer_hardly_slows_the_network():
     times = RadioTimes(None, mtu=64)
     times.note_exchange(2, 0.1, size=36)
-    usual = times.wait
+    usual = times.answer_time_s
     times.note_exchange(3, 20, size=36)
-    assert times.wait < 3 * usual
+    assert times.answer_time_s < 3 * usual
 
 
 @simulated

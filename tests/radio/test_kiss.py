@@ -12,15 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macstack.core import frames as v2
-from macstack.core import kiss
 from macstack.core.frames import HIDES_COLLISIONS
+from macstack.core.framing import FEND, KISS_DATA, Kiss, kiss_message
 from macstack.lockstep.codec import pack
 from macstack.system.pty import Pty
-from tests.support import wait_for
+from tests.support import frame_on_air, kiss_encode, wait_for
 
 # An APRS beacon from N0CALL, and a message for the modem's second port.
 AX25 = bytes.fromhex("82a0a4a64040e0 9c6086829898 61 03f0") + b">hello"
-OTHERS = kiss.message(kiss.DATA, AX25) + kiss.message(0x10, pack(v2.Beacon(9, 0)))
+OTHERS = kiss_message(KISS_DATA, AX25) + kiss_message(0x10, pack(v2.Beacon(9, 0)))
 NO_CSMA = bytes.fromhex("c002ffc0 c00300c0 c00501c0")
 CALL = v2.Announce(0, 3, 1 | HIDES_COLLISIONS, 64, 0, 10_000, called=2)
 
@@ -30,14 +30,16 @@ payloads = st.lists(st.sampled_from(b"\0\xc0\xdb\xdc\xdd\x21"), max_size=30).map
 @given(st.lists(payloads), st.integers(1, 40), st.binary(max_size=30))
 def test_frames_survive_any_bytes_any_cuts_and_the_traffic_of_others(payloads, cut, junk):
     frames = [v2.Data(0, 0, 0, 2, 1, 0, 0, payload) for payload in payloads]
-    stream = b"\1" + junk.replace(kiss.FEND, b"")
-    stream += b"".join(OTHERS + kiss.encode([frame]) for frame in frames)
-    unframer = kiss.Unframer()
+    stream = b"\1" + junk.replace(FEND, b"")
+    stream += b"".join(OTHERS + kiss_encode([frame]) for frame in frames)
+    unframer = Kiss()
     on_air = [
-        data for at in range(0, len(stream), cut) for data in unframer.feed(stream[at : at + cut])
+        data
+        for at in range(0, len(stream), cut)
+        for data in unframer.messages(stream[at : at + cut])
     ]
     assert all(len(data) >= 15 for data in on_air)
-    assert list(filter(None, map(kiss.frame_in, on_air))) == frames
+    assert list(filter(None, map(frame_on_air, on_air))) == frames
 
 
 @pytest.fixture(params=["tcp", "serial"])
@@ -75,7 +77,7 @@ def read_until_a_frame(fd, prompt=b""):
     def has_frame():
         os.write(fd, prompt)
         data.extend(read(fd))
-        return kiss.Unframer().feed(bytes(data))
+        return Kiss().messages(bytes(data))
 
     return bytes(wait_for(has_frame)[0]), bytes(data)
 
@@ -83,9 +85,9 @@ def read_until_a_frame(fd, prompt=b""):
 def test_a_node_switches_csma_off_pads_its_frames_and_ignores_others(cli, modem):
     url, connect = modem
     cli.start(f"node --id 2 --connect {url}")
-    frame, stream = read_until_a_frame(connect(), OTHERS + kiss.encode([CALL]) + OTHERS)
+    frame, stream = read_until_a_frame(connect(), OTHERS + kiss_encode([CALL]) + OTHERS)
     assert stream.startswith(NO_CSMA)
-    assert len(frame) == 15 and kiss.frame_in(frame).src == 2
+    assert len(frame) == 15 and frame_on_air(frame).src == 2
 
 
 def test_a_hub_takes_a_modem_for_silent_and_others_traffic_for_no_collision(cli, modem):
@@ -96,7 +98,7 @@ def test_a_hub_takes_a_modem_for_silent_and_others_traffic_for_no_collision(cli,
     for _ in range(10):
         os.write(fd, OTHERS)
     report = hub.report()
-    announce = kiss.frame_in(frame)
+    announce = frame_on_air(frame)
     assert stream.startswith(NO_CSMA)
     assert (announce.protocol, announce.mtu) == (1 | HIDES_COLLISIONS, 64)
     assert (report["idle"], report["collisions_heard_as"], report["truth"]) == (10, "silent", None)
@@ -112,7 +114,7 @@ def test_the_passive_listener_writes_nothing(cli, modem, tmp_path):
 
     def has_slots():
         slot = next(slots)
-        os.write(fd, OTHERS + kiss.encode([CALL._replace(slot=slot), v2.Beacon(slot, 0)]))
+        os.write(fd, OTHERS + kiss_encode([CALL._replace(slot=slot), v2.Beacon(slot, 0)]))
         return capture.exists() and capture.stat().st_size > 2000
 
     wait_for(has_slots)

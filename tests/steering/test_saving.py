@@ -8,7 +8,7 @@ import pytest
 import macstack
 from macstack import InputError, Scenario
 from macstack.experiments.simulator import simulate
-from macstack.protocols.registry import BUILT_IN
+from macstack.protocols.registry import BUILT_IN, ORACLES
 from macstack.runner import remote, requests
 from macstack.runner.control import Control
 from macstack.runner.launcher import whole_run
@@ -46,7 +46,11 @@ async def steer(control, draw):
 
 @pytest.mark.parametrize(
     ("protocol", "link"),
-    [*((name, "memory") for name in BUILT_IN), ("cima", "unix"), ("cima-group", "unix")],
+    [
+        *((name, "memory") for name in [*BUILT_IN, *ORACLES]),
+        ("cima", "unix"),
+        ("cima-group", "unix"),
+    ],
 )
 async def test_the_saved_scenario_repeats_the_trace(tmp_path, protocol, link):
     settings = {"protocol": protocol, "link": link, "faults": ["erase:rate=0.01"]}

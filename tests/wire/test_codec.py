@@ -3,12 +3,23 @@ import zlib
 from hypothesis import given
 from hypothesis import strategies as st
 
+from macstack.core import frames as v2
 from macstack.core.frames import MAX_PAYLOAD, Damaged
+from macstack.core.framing import MAX_ENCODED
+from macstack.core.slots import SlotHistory
 from macstack.lockstep import frames as wire
-from macstack.lockstep.codec import LAYOUTS, MAX_ENCODED, Decoder, encode, pack, unpack, wire_size
-from macstack.lockstep.history import add_to_history, pack_history, unpack_history
+from macstack.lockstep.codec import LAYOUTS, Decoder, encode, pack, unpack, wire_size
+from macstack.lockstep.history import (
+    HISTORY,
+    MAX_HISTORY,
+    SLOTS_A_BYTE,
+    pack_history,
+    unpack_history,
+)
 from macstack.protocols.base import Feedback
-from macstack.sim.agent_frames import Query
+from macstack.protocols.recovery import Referee
+from macstack.sim.agent_frames import AgentFrame, Query, as_foreign, from_foreign
+from macstack.sim.fault_schedule import BEACON_BITS
 from tests.strategies import frames
 
 
@@ -39,7 +50,7 @@ def test_endless_junk_does_not_grow_the_buffer():
     decoder = Decoder()
     for _ in range(200):
         assert decoder.feed(b"x" * 5000) == []
-        assert len(decoder.pending) <= MAX_ENCODED + 1
+        assert len(decoder.framing.pending) <= MAX_ENCODED + 1
     junk, frame = decoder.feed(encode([Query(3)]))
     assert (junk.problem, frame) == ("too long", Query(3))
 
@@ -68,7 +79,28 @@ def test_a_good_crc_around_anything_is_a_whole_frame_or_damage(head, body):
 
 @given(st.lists(st.sampled_from(Feedback), min_size=1, max_size=256))
 def test_history_comes_back_in_order(feedbacks):
-    bits = 0
+    slots = SlotHistory(first_slot=0, referee=Referee(None), depth=MAX_HISTORY)
     for feedback in feedbacks:
-        bits = add_to_history(bits, feedback)
+        slots.advance(feedback, winner=0)
+    bits = slots.history
     assert list(unpack_history(pack_history(bits, len(feedbacks)), len(feedbacks))) == feedbacks
+
+
+def test_what_the_lower_layers_know_of_wire_1_is_right():
+    heads = {kind: layout.head[0] for kind, layout in LAYOUTS.items()}
+    assert list(heads.values()) == list(v2.WIRE_1_HEADS)
+    assert heads[wire.Beacon] == v2.WIRE_1_BEACON
+    assert heads[wire.Invite] == v2.WIRE_1_INVITE
+    assert heads[wire.Hello] == v2.WIRE_1_HELLO
+    assert wire_size(wire.Data, MAX_PAYLOAD) - 2 == MAX_ENCODED
+    assert 8 * wire_size(wire.Beacon, HISTORY // SLOTS_A_BYTE) == BEACON_BITS
+
+
+@given(frames)
+def test_the_agents_frames_are_the_same_on_both_wires(frame):
+    foreign = v2.unpack(pack(frame))
+    if isinstance(frame, AgentFrame):
+        assert as_foreign(frame) == foreign
+        assert (type(from_foreign(foreign)), from_foreign(foreign)) == (type(frame), frame)
+    else:
+        assert from_foreign(foreign) is None

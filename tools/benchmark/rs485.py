@@ -14,13 +14,13 @@ import psutil
 
 from firmware_sim import Bus, Device, Image, build
 from macstack.core import frames as v2
-from macstack.core.roll_call import FULL_INTERVAL
+from macstack.core.machine import DEFAULT_BAUD, airtime
+from macstack.core.roll_call import FULL_INTERVAL_S
 from macstack.firmware.toolchain import SOURCES
 from macstack.lockstep.codec import wire_size
-from macstack.net.links.link import DEFAULT_BAUD, airtime
 from tools.benchmark.measuring import Row, paired
 
-SECONDS = FULL_INTERVAL  # of macstack, so that each turn has one call for new nodes
+SECONDS = FULL_INTERVAL_S  # of macstack, so that each turn has one call for new nodes
 MODBUS_SECONDS = 4
 IDLE_SECONDS = 4
 LIGHT_NODES = 16

@@ -1,51 +1,53 @@
-"""From a URL to a link that carries frames. Each scheme is a module with an `open_link`.
+"""From a URL to a link. Each scheme is a module with an `open_link`, loaded at its first use.
 
 A URL with no scheme of ours is a serial port, or one of pyserial's URLs.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from importlib import import_module
+from types import ModuleType
 
 from macstack.net.event_loop import sharpen_loop_clock
-from macstack.net.links import kiss, tcp, unix
 from macstack.net.links.link import Link, Receiver, SerialOptions
 
-Opener = Callable[[str, Receiver, SerialOptions], Awaitable[Link]]
-
-OPENERS: dict[str, Opener] = {"tcp": tcp.open_link, "unix": unix.open_link, "kiss": kiss.open_link}
-_LISTENERS = {"tcp": tcp.listen, "unix": unix.listen}
+SOCKETS = ("tcp", "unix")  # these modules also have `listen` and `is_private`
+SCHEMES = (*SOCKETS, "kiss")
 
 
 def scheme_of(url: str) -> str:
-    if url.lower().startswith(kiss.PREFIX):
+    if url.lower().startswith("kiss:"):
         return "kiss"
     scheme, separator, _ = url.partition("://")
     return scheme.lower() if separator else ""
 
 
+def module_for(url: str) -> ModuleType:
+    scheme = scheme_of(url)
+    return import_module(f"{__name__}.{scheme if scheme in SCHEMES else 'serial_port'}")
+
+
 def is_socket(url: str) -> bool:
-    return scheme_of(url) in _LISTENERS
+    return scheme_of(url) in SOCKETS
 
 
 def is_packet_radio(url: str) -> bool:
     return scheme_of(url) == "kiss"
 
 
-def is_private(url: str) -> bool:
-    """Whether only this machine can reach a socket."""
-    return scheme_of(url) == "unix" or tcp.is_loopback(url)
-
-
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
     """Raises LinkDown where the other end may yet appear, and InputError where it cannot."""
     sharpen_loop_clock()
-    if opener := OPENERS.get(scheme_of(url)):
-        return await opener(url, receiver, options)
-    from macstack.net.links import serial_port  # a node on a socket need not load pyserial
-
-    return await serial_port.open_link(url, receiver, options)
+    link: Link = await module_for(url).open_link(url, receiver, options)
+    return link
 
 
 def listen(url: str, new_receiver: Callable[[], Receiver]) -> AbstractAsyncContextManager[str]:
     """Accept links on a socket. Gives the URL to connect to, which differs if the port was 0."""
-    return _LISTENERS[scheme_of(url)](url, new_receiver)
+    listening: AbstractAsyncContextManager[str] = module_for(url).listen(url, new_receiver)
+    return listening
+
+
+def is_private(url: str) -> bool:
+    """Whether only this machine can reach a socket."""
+    return bool(module_for(url).is_private(url))

@@ -1,23 +1,26 @@
 """`kiss:PORT` and `kiss:tcp://HOST:PORT`: a packet radio behind a KISS modem."""
 
 import asyncio
-from collections.abc import Callable, Sequence
-from functools import partial
 
-from macstack.core import kiss
+from macstack.core.framing import Kiss, kiss_message
+from macstack.core.machine import Port
 from macstack.errors import InputError
-from macstack.lockstep.codec import Frame
 from macstack.net.links import tcp
 from macstack.net.links.link import Link, Receiver, SerialOptions
-from macstack.net.links.stream import SerialLink, warn_of_serial_options
+from macstack.net.links.sockets import SocketLink, warn_of_serial_options
 
-PREFIX = "kiss:"
-SETUP_INTERVAL = 60.0  # seconds; a modem that restarts has its CSMA on again, and does not tell
+SETUP_INTERVAL_S = 60.0  # a modem that restarts has its CSMA on again, and does not tell
+
+# With these commands a modem sends at once. Its own CSMA would delay a frame into another slot.
+_PERSISTENCE = kiss_message(2, b"\xff")
+_SLOT_TIME = kiss_message(3, b"\0")
+_FULL_DUPLEX = kiss_message(5, b"\1")
+NO_CSMA = _PERSISTENCE + _SLOT_TIME + _FULL_DUPLEX
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
-    modem = url[len(PREFIX) :]
-    if not modem or modem.startswith("//") or modem.lower().startswith(("unix://", PREFIX)):
+    _, _, modem = url.partition(":")
+    if not modem or modem.startswith("//") or modem.lower().startswith(("unix://", "kiss:")):
         raise InputError(
             f"{url}: write kiss:PORT, as in kiss:/dev/ttyUSB0, or kiss:tcp://HOST:PORT"
         )
@@ -34,30 +37,16 @@ async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Lin
     return link
 
 
-class KissLink(SerialLink):
-    """A modem hands over only whole frames, and tells nothing of how long they take."""
+class KissLink(SocketLink):
+    """On a serial port, what a SocketLink adds finds nothing to do."""
 
     def __init__(self, name: str, receiver: Receiver, options: SerialOptions) -> None:
-        super().__init__(name, receiver, options)
-        self._unframer = kiss.Unframer()
-        self._next_setup = 0.0
+        super().__init__("serial", Port(name, Kiss()), receiver, options.listen_only)
+        self._next_setup_at = 0.0
 
-    def send(self, frames: Sequence[Frame]) -> None:
+    def write(self, data: bytes) -> None:
         now = asyncio.get_running_loop().time()
-        if now >= self._next_setup:
-            self._next_setup = now + SETUP_INTERVAL
-            self.write(kiss.NO_CSMA)
-        self.write(kiss.encode(frames))
-
-    def prepare(self, frames: Sequence[Frame]) -> Callable[[], None]:
-        return partial(self.send, frames)
-
-    def airtime(self, size: int) -> float:
-        return 0
-
-    def data_received(self, data: bytes) -> None:
-        frames = [frame for frame in map(kiss.frame_in, self._unframer.feed(data)) if frame]
-        if frames:
-            self.receiver.frames_received(frames)
-        if frames and self.on_bytes:
-            self.on_bytes()
+        if now >= self._next_setup_at:
+            self._next_setup_at = now + SETUP_INTERVAL_S
+            super().write(NO_CSMA)
+        super().write(data)

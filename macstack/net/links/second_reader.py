@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from macstack.net.links.stream import SerialLink
+from macstack.net.links.link import Link
 from macstack.text import printable
 
 log = logging.getLogger("macstack")
@@ -14,7 +14,7 @@ log = logging.getLogger("macstack")
 PSEUDO_TERMINALS = "/dev/pts/"
 
 
-def look_for_second_reader(link: SerialLink, fd: int) -> None:
+def look_for_second_reader(link: Link, fd: int) -> None:
     """Look as a port opens, since a program that always reads first causes no empty read.
 
     A pseudo-terminal is left out: the program that made it often holds it open without reading.
@@ -24,10 +24,11 @@ def look_for_second_reader(link: SerialLink, fd: int) -> None:
             note_second_reader(link, fd)
 
 
-def note_second_reader(link: SerialLink, fd: int) -> None:
-    if not link.note_second_reader():
+def note_second_reader(link: Link, fd: int) -> None:
+    if link.has_second_reader:
         return
-    text = f"another program has {link.name} open, and what it reads is lost here"
+    link.has_second_reader = True
+    text = f"another program has {link.port.name} open, and what it reads is lost here"
     if programs := _other_programs(fd):
         text += f"; look at {', '.join(programs)}"
     _warn_once(text)

@@ -7,41 +7,47 @@ import sys
 
 import serial
 
-from macstack.errors import InputError
-from macstack.net.links.link import DEFAULT_BAUD, Link, Receiver, SerialOptions
-from macstack.net.links.port_transports import DescriptorTransport, ThreadTransport
-from macstack.net.links.ports import explain
-from macstack.net.links.rts import PORT_ERRORS
+from macstack.core.machine import DEFAULT_BAUD
+from macstack.errors import InputError, MacstackError
+from macstack.net.links.link import Link, Receiver, SerialOptions, serial_link
+from macstack.net.links.port_transport import PORT_ERRORS, DescriptorTransport
 from macstack.net.links.second_reader import look_for_second_reader
-from macstack.net.links.stream import SerialLink
-from macstack.system.pty import Pty
 
 _OPEN_ERRORS: tuple[type[Exception], ...] = (ValueError, *PORT_ERRORS)
 _MACOS_PSEUDO_TERMINAL = re.compile(r"/dev/ttys\d+")
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
-    link = SerialLink(url, receiver, options)
+    link = serial_link(url, receiver, options)
     await connect(url, link, options)
     return link
 
 
-async def connect(url: str, link: SerialLink, options: SerialOptions) -> None:
+async def connect(url: str, link: Link, options: SerialOptions) -> None:
     is_device = "://" not in url
+    if is_device and os.name == "posix" and not options.rts:
+        port = _open(url, options)
+        _look_for_second_reader(link, port)
+        DescriptorTransport(port.fileno(), link, port.close)
+        return
+    from macstack.net.links.threaded_port import ThreadTransport
+
     await ThreadTransport.wait_until_closed(url)
     # Opening one of pyserial's URLs can wait for the network.
     port = _open(url, options) if is_device else await asyncio.to_thread(_open, url, options)
+    _look_for_second_reader(link, port)
+    ThreadTransport(url, port, link, options.rts)
+
+
+def _look_for_second_reader(link: Link, port: serial.Serial) -> None:
     if sys.platform == "linux" and isinstance(port, serial.Serial):
         look_for_second_reader(link, port.fileno())
-    if is_device and os.name == "posix" and not options.rts:
-        DescriptorTransport(port.fileno(), link, port.close)
-    else:
-        ThreadTransport(url, port, link, options.rts)
 
 
-def adopt_pty(pty: Pty, receiver: Receiver, options: SerialOptions) -> None:
-    """Make a link of a pseudo-terminal's near end. Closing the link closes the terminal."""
-    DescriptorTransport(pty.master, SerialLink(pty.path, receiver, options), pty.close)
+def _explain(url: str, baud: int, error: Exception) -> MacstackError:
+    from macstack.net.links.ports import explain  # only a port that fails to open needs it
+
+    return explain(url, baud, error)
 
 
 def _baud_to_set(url: str, baud: int) -> int:
@@ -57,7 +63,7 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
             url, _baud_to_set(url, options.baud), timeout=0.05, exclusive=True, do_not_open=True
         )
     except _OPEN_ERRORS as error:
-        raise explain(url, options.baud, error) from None
+        raise _explain(url, options.baud, error) from None
     is_local = isinstance(port, serial.Serial)
     if options.rts and not is_local:
         raise InputError(
@@ -71,7 +77,7 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
     try:
         port.open()
     except _OPEN_ERRORS as error:
-        raise explain(url, options.baud, error) from None
+        raise _explain(url, options.baud, error) from None
     if starts_low and is_local:
         try:
             port.rts = False  # again, since open() hides a failure to set it

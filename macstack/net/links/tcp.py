@@ -9,10 +9,11 @@ from urllib.parse import urlsplit
 
 from macstack.errors import InputError
 from macstack.net.links.link import Link, Receiver, SerialOptions
-from macstack.net.links.stream import (
+from macstack.net.links.sockets import (
     LISTEN_BACKLOG,
-    StreamLink,
+    SocketLink,
     connecting_to,
+    socket_port,
     warn_of_serial_options,
 )
 from macstack.text import reason
@@ -23,13 +24,13 @@ _KEEP_ALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPALIVE": 3, "TCP_KEEPINTVL": 3, "TCP_K
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
-    link = StreamLink("tcp", url, receiver)
+    link = SocketLink("tcp", socket_port(url), receiver)
     await connect(url, link)
     warn_of_serial_options(url, options)
     return link
 
 
-async def connect(url: str, link: StreamLink) -> None:
+async def connect(url: str, link: SocketLink) -> None:
     with connecting_to(url):
         await asyncio.get_running_loop().create_connection(lambda: link, *_address(url))
         _keep_alive(link.transport.get_extra_info("socket"))
@@ -39,7 +40,7 @@ async def connect(url: str, link: StreamLink) -> None:
 async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterator[str]:
     try:
         server = await asyncio.get_running_loop().create_server(
-            lambda: _AcceptedLink("tcp", "a tcp client", new_receiver()),
+            lambda: _AcceptedLink("tcp", socket_port("a tcp client"), new_receiver()),
             *_address(url),
             backlog=LISTEN_BACKLOG,
         )
@@ -52,7 +53,7 @@ async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterato
         server.close()  # from Python 3.12 on, wait_closed() would wait for the clients
 
 
-def is_loopback(url: str) -> bool:
+def is_private(url: str) -> bool:
     try:
         found = socket.getaddrinfo(*_address(url), type=socket.SOCK_STREAM)
     except OSError as error:
@@ -60,10 +61,10 @@ def is_loopback(url: str) -> bool:
     return all(ipaddress.ip_address(address[0]).is_loopback for *_, address in found)
 
 
-class _AcceptedLink(StreamLink):
+class _AcceptedLink(SocketLink):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         if address := transport.get_extra_info("peername"):
-            self.name = f"a tcp client at {address[0]}"
+            self.port = socket_port(f"a tcp client at {address[0]}")
         super().connection_made(transport)
 
 

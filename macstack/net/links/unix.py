@@ -8,10 +8,11 @@ from pathlib import Path
 
 from macstack.errors import InputError
 from macstack.net.links.link import Link, Receiver, SerialOptions
-from macstack.net.links.stream import (
+from macstack.net.links.sockets import (
     LISTEN_BACKLOG,
-    StreamLink,
+    SocketLink,
     connecting_to,
+    socket_port,
     warn_of_serial_options,
 )
 from macstack.text import reason
@@ -20,7 +21,7 @@ MAX_PATH = 103  # bytes, on macOS; Linux has a few more
 
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
-    link = StreamLink("unix", url, receiver)
+    link = SocketLink("unix", socket_port(url), receiver)
     with connecting_to(url):
         await asyncio.get_running_loop().create_unix_connection(lambda: link, str(_path(url)))
     warn_of_serial_options(url, options)
@@ -38,7 +39,7 @@ async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterato
             stack.callback(path.unlink, missing_ok=True)
             path.chmod(0o600)  # before it listens, so that nobody else ever gets in
             server = await asyncio.get_running_loop().create_unix_server(
-                lambda: StreamLink("unix", "a unix client", new_receiver()),
+                lambda: SocketLink("unix", socket_port("a unix client"), new_receiver()),
                 sock=sock,
                 backlog=LISTEN_BACKLOG,
             )
@@ -46,6 +47,11 @@ async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterato
             raise InputError(f"cannot listen on {url}: {reason(error)}") from None
         stack.callback(server.close)
         yield url
+
+
+def is_private(url: str) -> bool:
+    """Only its owner can use a Unix socket that `listen` has made."""
+    return True
 
 
 def _path(url: str) -> Path:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from macstack.errors import InputError, MacstackError
 from macstack.net.driver import Driver
 from macstack.net.event_loop import background
-from macstack.net.packet_socket import LINGER, PacketSocket
+from macstack.net.packet_socket import LINGER_S, PacketSocket
 from macstack.net.pipe.confirmed import ConfirmedExchange
 from macstack.net.pipe.peer import Peer
 from macstack.net.pipe.plain import PeerIsPipeError, PlainExchange
@@ -20,7 +20,7 @@ async def run_pipe(driver: Driver, to: int) -> None:
     """Returns only if both copies are whole."""
     async with PacketSocket(driver, QUEUE, BUFFER, is_pipe=True).open() as socket:
         socket.check_destination(to)
-        if to == socket.client.id:
+        if to == socket.id:
             raise InputError(f"node {to} cannot be both ends of a pipe")
         peer = Peer(socket, to)
         stdin = Input()
@@ -35,7 +35,7 @@ async def run_pipe(driver: Driver, to: int) -> None:
                     await confirmed.run()
                 except MacstackError:
                     with suppress(TimeoutError):  # what did come is not thrown away
-                        await asyncio.wait_for(stdout.drain(), LINGER)
+                        await asyncio.wait_for(stdout.drain(), LINGER_S)
                     raise
                 await stdout.drain()
         except (MacstackError, asyncio.CancelledError) as error:

@@ -20,7 +20,7 @@ class ConfirmedExchange:
         self._socket = peer.socket
         self._stdin = stdin
         self._stdout = stdout
-        self._mtu = peer.socket.client.mtu
+        self._mtu = peer.socket.mtu
         self._stream = Stream(1 + secrets.randbelow(0xFFFF_FFFF), peer.id, self._mtu)
         self._may_send = asyncio.Event()
         self._may_read = asyncio.Event()
@@ -28,7 +28,7 @@ class ConfirmedExchange:
     async def run(self) -> None:
         if self._mtu < segments.MIN_PAYLOAD:
             needed = f"two pipes need {segments.MIN_PAYLOAD}"
-            advice = self._socket.client.mtu_advice
+            advice = self._socket.mtu_advice
             raise InputError(f"a slot carries {self._mtu} bytes, and {needed}; {advice}")
         self._socket.discard()  # the plain bytes that are still queued
         self._stdout.on_written = self._on_written
@@ -45,12 +45,12 @@ class ConfirmedExchange:
         if self._stream.paired:
             payload = segments.pack(segments.Abort(why.encode()))
             with suppress(MacstackError):
-                await self._peer.send(payload[: self._socket.client.mtu], FLAG_SEGMENT)
+                await self._peer.send(payload[: self._socket.mtu], FLAG_SEGMENT)
 
     async def _send(self) -> None:
         while not self._stream.is_closed:
-            if self._socket.client.mtu < self._mtu:
-                host = self._socket.client.host
+            if self._socket.mtu < self._mtu:
+                host = self._socket.host
                 raise MacstackError(f"{host} was restarted with slots for smaller packets")
             if segment := self._stream.next_segment():
                 await self._peer.send(segments.pack(segment), FLAG_SEGMENT)

@@ -3,10 +3,9 @@
 import asyncio
 import logging
 
-from macstack.core.frames import FLAGS_PROBE
+from macstack.core.frames import FLAGS_PROBE, Incoming
+from macstack.core.machine import Presence
 from macstack.errors import MacstackError
-from macstack.lockstep.codec import Incoming
-from macstack.lockstep.frames import Presence
 from macstack.net.packet_socket import PacketSocket
 
 log = logging.getLogger("macstack")
@@ -26,11 +25,11 @@ class Peer:
 
     @property
     def ended_early(self) -> str:
-        return f"{self.socket.client.host} ended its run before the transfer was complete"
+        return f"{self.socket.host} ended its run before the transfer was complete"
 
     async def tick(self) -> None:
         waited = 0.0
-        while waited < self.socket.client.at_least(TICK, TICK_SLOTS):  # that changes meanwhile
+        while waited < self.socket.timeout_s(TICK, TICK_SLOTS):  # that changes meanwhile
             await asyncio.sleep(TICK)
             waited += TICK
 
@@ -40,20 +39,20 @@ class Peer:
     async def probe(self, size: int = 0) -> bool:
         """Send a packet that only a pipe gets to see. Returns whether the node confirmed it."""
         socket = self.socket
-        if not socket.client.is_confirmed:
+        if not socket.uses_wire_2:
             await socket.send(b"", self.id, FLAGS_PROBE)
             return False
         try:
             await socket.send(bytes(size), self.id, FLAGS_PROBE, wait=True)
         except MacstackError:
-            if socket.client.finished:
+            if socket.has_ended:
                 raise MacstackError(self.ended_early) from None
             return False
         return True
 
     async def find_packet_size(self) -> int:
         """On a hub's line, nobody tells what a node takes. So this halves it until that works."""
-        size = self.socket.client.mtu
+        size = self.socket.mtu
         while size > SMALLEST_PACKET and not await self.probe(size):
             size = max(size // 2, SMALLEST_PACKET)
         return size
@@ -67,7 +66,9 @@ class Peer:
         return packet
 
     async def presence(self) -> Presence | None:
-        return await self.socket.presence(self.id)
+        """What a channel of wire 1 knows of it. On a shared medium, nobody tells."""
+        driver = self.socket.driver
+        return await driver.wire_1.presence(self.id, driver.flush) if driver.wire_1 else None
 
     async def is_gone(self) -> bool:
         """Ask once a tick. On a bus nobody knows, and the answer is no."""

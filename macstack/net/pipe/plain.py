@@ -9,11 +9,10 @@ pipe that has not started yet. Meanwhile it sends probes, which only a pipe gets
 import asyncio
 import logging
 
-from macstack.core.counters import distance
-from macstack.core.frames import FLAG_FROM_PIPE, FLAG_SEGMENT, is_probe, packet_number
+from macstack.core.counters import distance, packet_number
+from macstack.core.frames import FLAG_FROM_PIPE, FLAG_SEGMENT, Incoming, is_probe
+from macstack.core.machine import Presence
 from macstack.errors import MacstackError
-from macstack.lockstep.codec import Incoming
-from macstack.lockstep.frames import Presence
 from macstack.net.event_loop import background
 from macstack.net.pipe import segments
 from macstack.net.pipe.peer import TICK, Peer
@@ -42,7 +41,6 @@ class PlainExchange:
     def __init__(self, peer: Peer, stdin: Input, stdout: Output) -> None:
         self._peer = peer
         self._socket = peer.socket
-        self._client = peer.socket.client
         self._stdin = stdin
         self._stdout = stdout
         self._at_start = Presence(0)
@@ -71,12 +69,12 @@ class PlainExchange:
 
     def _note_plain(self) -> None:
         if self._session is None:
-            self._session = self._client.session
+            self._session = self._socket.session
 
     async def _probe(self) -> None:
         """Look for a pipe, until the other node has proved to be none."""
         pause = TICK
-        while self._session is None and not self._client.finished:
+        while self._session is None and not self._socket.has_ended:
             presence = await self._peer.presence()
             if presence and not presence.node:
                 await asyncio.sleep(TICK)
@@ -85,13 +83,13 @@ class PlainExchange:
             else:
                 self._has_confirmed |= await self._peer.probe()
                 await asyncio.sleep(pause)
-                if self._client.is_confirmed and not self._has_confirmed:
+                if self._socket.uses_wire_2 and not self._has_confirmed:
                     continue  # the input is waiting for it
                 pause = min(2 * pause, LONGEST_PROBE_PAUSE)
 
     async def _watch(self) -> None:
         """Notice a loss after which no packet would come to show it."""
-        while not self._client.finished:
+        while not self._socket.has_ended:
             await asyncio.sleep(TICK)
             if self._session is None:
                 continue
@@ -122,19 +120,19 @@ class PlainExchange:
             await asyncio.sleep(TICK)
         if presence and presence.is_plain:
             self._note_plain()
-            return min(self._client.mtu, presence.max_payload)
-        if self._client.is_confirmed:
+            return min(self._socket.mtu, presence.max_payload)
+        if self._socket.uses_wire_2:
             return await self._peer.find_packet_size()
-        return self._client.mtu
+        return self._socket.mtu
 
     def _must_wait(self, presence: Presence | None) -> bool:
         if presence:
             return not presence.node or presence.is_pipe
         is_known = self._has_confirmed or self._session is not None
-        return self._client.is_confirmed and not is_known and not self._client.finished
+        return self._socket.uses_wire_2 and not is_known and not self._socket.has_ended
 
     async def _wait_until_taken(self) -> None:
-        self._input_taken = self._client.is_confirmed
+        self._input_taken = self._socket.uses_wire_2
         while (presence := await self._peer.presence()) and presence.max_payload:
             self._check_for_holes()
             if presence.waiting:  # until the last has been taken, the count of misses can grow
@@ -184,14 +182,14 @@ class PlainExchange:
         self._check_for_holes()
 
     def _was_sending_earlier(self, first: Incoming) -> bool:
-        return first.seq != 0 if self._client.on_bus else self._at_start.missed_here > 0
+        return self._at_start.missed_here > 0 if self._socket.session else first.seq != 0
 
     def _check_for_holes(self) -> None:
         if self._socket.dropped or self._stdout.backlog > MAX_BACKLOG:
             raise MacstackError(f"standard output is too slow for node {self._peer.id}")
         if self._socket.has_missed_packet_of(self._peer.id):
             raise MacstackError(f"a packet from node {self._peer.id} was not heard on the bus")
-        if self._session is not None and self._session != self._client.session:
+        if self._session is not None and self._session != self._socket.session:
             raise MacstackError("the channel was restarted, and the packets in it are lost")
 
     async def _check_at_end(self) -> None:

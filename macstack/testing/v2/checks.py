@@ -6,8 +6,9 @@ from zlib import crc32
 
 from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, Damaged, Receipt
-from macstack.core.outbox import TRIES, UNHEARD_CALLS, UNHEARD_TRIES
-from macstack.lockstep.codec import DELIMITER, pack
+from macstack.core.framing import DELIMITER
+from macstack.core.outbox import MAX_ATTEMPTS, MAX_UNHEARD_ATTEMPTS, MIN_UNHEARD_CALLS
+from macstack.lockstep.codec import pack
 from macstack.lockstep.frames import NO_TOKEN, Bye, Invite, Reason
 from macstack.protocols.group import TURN_LIMIT
 from macstack.sim.agent_frames import MIN_TEST_PAYLOAD, Offer
@@ -61,7 +62,7 @@ async def _rests(network: Network) -> None:
     await network.start()
     network.offer(network.id, 3)
     for receipt in (Receipt.NONE, Receipt.FULL):
-        for _ in range(TRIES):
+        for _ in range(MAX_ATTEMPTS):
             await network.next_try(receipt)
     await network.next_try()
 
@@ -70,13 +71,13 @@ async def _unheard_tries(network: Network) -> None:
     await network.start(nodes=max(network.id, 2))  # Its turns come sooner in a small network.
     network.offer(network.id, 3)
     # The first packet gets its calls before its tries are over, and the second only afterwards.
-    for tries_before_calls in (2, UNHEARD_TRIES + 2):
+    for tries_before_calls in (2, MAX_UNHEARD_ATTEMPTS + 2):
         for _ in range(tries_before_calls):
             await network.next_try(is_heard=False)
-        for _ in range(UNHEARD_CALLS):
+        for _ in range(MIN_UNHEARD_CALLS):
             await network.say(network.announce(v2.NEW_NODES))
             await network.next_try(is_heard=False)
-        for _ in range(UNHEARD_TRIES - tries_before_calls - UNHEARD_CALLS):
+        for _ in range(MAX_UNHEARD_ATTEMPTS - tries_before_calls - MIN_UNHEARD_CALLS):
             await network.next_try(is_heard=False)
     await network.next_try()
 
@@ -85,7 +86,7 @@ async def _destinations(network: Network) -> None:
     """The agent has one packet at a time, so the one that rests has to make way for the next."""
     await network.start()
     network.offer(network.id, 1)
-    for _ in range(TRIES - 2):
+    for _ in range(MAX_ATTEMPTS - 2):
         await network.next_try(Receipt.NONE)
     await network.slot()
     for serial, dst in enumerate(2 * [network.others[-1], network.peer], 1):

@@ -12,10 +12,12 @@ from copy import deepcopy
 
 from macstack.core import frames as v2
 from macstack.core.frames import FLAG_TEST, MAX_PAYLOAD, Damaged
+from macstack.core.station import is_stray
 from macstack.errors import MacstackError
-from macstack.lockstep.codec import Decoder, Frame, encode, wire_size
-from macstack.net.answering import STRAY_BYTES
-from macstack.net.driver import new_client
+from macstack.lockstep.codec import Decoder, Frame, encode, pack, unpack, wire_size
+from macstack.net.driver import random_boot_id
+from macstack.protocols.registry import ProtocolChoice
+from macstack.sim.agent import AgentStation
 from macstack.sim.agent_frames import Query, Status
 from macstack.testing.conform import APPLICATION_SENDS, SHOWN_BYTES
 from macstack.testing.rules import Mismatch
@@ -28,6 +30,18 @@ LONGEST_SILENCE = 0.25  # seconds in which a wrong answer is awaited
 _COUNTERS = ("received", "duplicates", "checksum")
 
 
+class Model(AgentStation):
+    """A Python test node that is given frames of either wire, and answers at once."""
+
+    def __init__(self, node: int, network: int) -> None:
+        super().__init__(ProtocolChoice(node), random_boot_id(), network)
+
+    def answer(self, frame: Frame) -> Frame | None:
+        answer = self.hear(v2.unpack(pack(frame)), now=0)
+        self.outputs.clear()
+        return unpack(pack(answer)) if answer else None
+
+
 class Comparison:
     def __init__(self, port: Port, subject: Subject) -> None:
         self.port = port
@@ -35,7 +49,7 @@ class Comparison:
         self.answers = 0  # that were right
         self.silences = 0  # likewise
         self._id = subject.node
-        self._model = new_client(subject.node, network=subject.network)
+        self._model = Model(subject.node, subject.network)
         self._decoder = Decoder()
         self._unsent = b""
         self._query_delays: deque[float] = deque(maxlen=8)
@@ -73,16 +87,15 @@ class Comparison:
         self.port.write(data)
         answer = None
         for frame in self._decoder.feed(data):
-            reply = self._model.receive(frame)
-            is_stray = type(frame) is Damaged and len(frame.raw) <= STRAY_BYTES
-            if not is_stray:
+            reply = self._model.answer(frame)
+            if not is_stray(frame):
                 answer = reply
         return answer
 
     def would_answer(self, *frames: Frame) -> bool:
         """Whether the model would answer the last of these."""
         model = deepcopy(self._model)
-        answers = [model.receive(frame) for frame in [*Decoder().feed(self._unsent), *frames]]
+        answers = [model.answer(frame) for frame in [*Decoder().feed(self._unsent), *frames]]
         return answers[-1] is not None
 
     async def query(self) -> tuple[list[Frame], Status]:

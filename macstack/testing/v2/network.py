@@ -6,12 +6,11 @@ from random import Random
 from macstack.core import frames as v2
 from macstack.core.counters import wrap
 from macstack.core.frames import BROADCAST, FLAG_TEST, Ack, Announce, Data, Receipt, protocol_code
-from macstack.core.slots import Hub, HubSettings
+from macstack.core.slots import HubSettings, Slots
 from macstack.lockstep.codec import Frame
-from macstack.net.driver import new_client
 from macstack.protocols.registry import find_installed
 from macstack.sim.agent_frames import MIN_TEST_PAYLOAD, Offer, Reset, payload_of
-from macstack.testing.v2.comparison import Comparison
+from macstack.testing.v2.comparison import Comparison, Model
 from macstack.testing.v2.joining import LONGEST_ANSWER_TIME, Joined
 from macstack.testing.v2.port import Port, Subject
 
@@ -24,7 +23,7 @@ RARE_SILENCE = 0.05  # seconds, where a check gives the device only one chance t
 class Network:
     """All its packets are test packets, which the device's application does not see."""
 
-    hub: Hub
+    hub: Slots
 
     def __init__(self, port: Port, subject: Subject, joined: Joined) -> None:
         self.subject = subject
@@ -49,15 +48,22 @@ class Network:
         nodes = nodes or subject.nodes
         code = protocol_code(subject.protocol)
         mtu = self.joined.max_payload
-        settings = HubSettings(nodes, code, subject.network, mtu, guard, first_slot)
-        self.hub = Hub(settings, find_installed(subject.protocol)(1, nodes, 1))
+        settings = HubSettings(
+            nodes=nodes,
+            protocol=code,
+            network=subject.network,
+            mtu=mtu,
+            guard_s=guard / 1e6,
+            first_slot=first_slot,
+        )
+        self.hub = Slots(settings, find_installed(subject.protocol)(1, nodes, 1))
         self.others = [node for node in range(1, nodes + 1) if node != self.id]
         self._offered: Counter[int] = Counter()
-        self._clients = {node: new_client(node, network=subject.network) for node in self.others}
+        self._models = {node: Model(node, subject.network) for node in self.others}
         announce = self.announce()
-        for node, client in self._clients.items():
-            client.receive(announce)
-            client.receive(Reset(node, PEER_BOOT, 0))
+        for node, model in self._models.items():
+            model.answer(announce)
+            model.answer(Reset(node, PEER_BOOT, 0))
 
         earlier_hub = announce._replace(slot=wrap(first_slot + 1000))
         broadcast = self.packet(seq=0, dst=BROADCAST)
@@ -68,7 +74,7 @@ class Network:
         await self.device.query()
 
     def announce(self, called: int = 0) -> Announce:
-        return self.hub.announce(called, LONGEST_ANSWER_TIME * v2.ANSWER_TIME_UNIT)
+        return self.hub.announce(called, LONGEST_ANSWER_TIME * v2.ANSWER_TIME_UNIT_S)
 
     def packet(self, seq: int, dst: int = 0, payload: bytes = b"") -> Data:
         """From the peer, and for the device unless `dst` is given."""
@@ -96,7 +102,7 @@ class Network:
         if node == self.id:
             self.device.add(offer)
         else:
-            self._clients[node].receive(offer)
+            self._models[node].answer(offer)
 
     def offer_at_random(self) -> None:
         """One slot's arrivals, of which the device gets half."""
@@ -116,13 +122,13 @@ class Network:
         """Returns whether the device sent. The arguments say what happens to it in this slot."""
         hub = self.hub
         beacon = hub.beacon()
-        answers = [client.receive(beacon) for client in self._clients.values()]
+        answers = [model.answer(beacon) for model in self._models.values()]
         own = None if is_deaf else await self.device.say(beacon)
         if is_heard:
             answers.append(own)
         packets = [answer for answer in answers if type(answer) is Data]
         if is_jammed or len(packets) > 1:
-            hub.hear_noise()
+            hub.declare_collision()
         elif packets:
             hub.hear_data(packets[0])
             await self._confirm(packets[0], receipt, is_deaf)

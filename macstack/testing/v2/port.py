@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from macstack.core.frames import Damaged
 from macstack.errors import InputError, MacstackError
 from macstack.lockstep.codec import Decoder, Frame
-from macstack.net.links import is_socket, open_link
-from macstack.net.links.link import Link, LinkDown, SerialOptions
-from macstack.net.links.stream import StreamLink
+from macstack.lockstep.link import FrameLink, open_frame_link
+from macstack.net.links import is_socket
+from macstack.net.links.link import LinkDown, SerialOptions
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +30,7 @@ ECHOES = 64  # the latest frames that an adapter may still echo
 class Port:
     """It drops echoes, and counts what is no frame."""
 
-    link: StreamLink
+    link: FrameLink
 
     def __init__(self) -> None:
         self.damaged = 0
@@ -42,7 +42,7 @@ class Port:
         if is_socket(url):
             raise InputError(f"a device is checked on its serial port, and not on {url}")
         try:
-            await open_link(url, self, SerialOptions(baud))
+            await open_frame_link(url, self, SerialOptions(baud))
         except LinkDown as error:
             raise InputError(f"cannot open {url}: {error}") from None
 
@@ -53,7 +53,7 @@ class Port:
     def write(self, data: bytes) -> None:
         self._check_is_open()
         self._sent += [(type(frame), frame) for frame in Decoder().feed(data)]
-        self.link.transport.write(data)
+        self.link.write(data)
 
     async def receive(self, seconds: float) -> Frame | None:
         """The next good frame, or None if none comes in that time."""
@@ -71,8 +71,7 @@ class Port:
 
     # What the link tells.
 
-    def link_opened(self, link: Link) -> None:
-        assert isinstance(link, StreamLink)
+    def link_opened(self, link: FrameLink) -> None:
         self.link = link
 
     def link_closed(self) -> None:

@@ -135,7 +135,7 @@ async def _send_while_busy(network: Network, backlog: _Backlog) -> list[Frame] |
     Here, or None if the backlog may not have arrived in that time."""
     device = network.device
     call = network.announce(network.id)._replace(
-        guard=_microseconds(BUSY), answer_time=round(BUSY / v2.ANSWER_TIME_UNIT)
+        guard=_microseconds(BUSY), answer_time=round(BUSY / v2.ANSWER_TIME_UNIT_S)
     )
     await device.query()
     began = time.perf_counter()

@@ -1,0 +1,118 @@
+"""A station's watch on its hub: whether that is alive, and what to tell the user if it is not."""
+
+from logging import INFO, WARNING
+from math import inf
+
+from macstack.core.counters import distance
+from macstack.core.frames import (
+    HUB_INVITE,
+    SLOT_BITS,
+    WIRE_1_BEACON,
+    WIRE_1_INVITE,
+    Announce,
+    Beacon,
+    End,
+    Foreign,
+    Frame,
+)
+from macstack.core.machine import Notice, Output, Port
+from macstack.text import duration
+
+HUB_TIMEOUT_S = 5.0
+HUB_TIMEOUT_SLOTS = 4  # in its place, where slots are so long that these take longer
+LONGEST_SLOT_S = 60.0  # a longer pause between two slots was an outage
+HINT_AFTER_S = 3.0  # on an open link on which nothing of this network was heard
+HINT_AFTER_ON_RADIO_S = 15.0
+
+
+class HubWatch:
+    port: Port
+
+    def __init__(self, network: int, outputs: list[Output]) -> None:
+        self._network = network
+        self._outputs = outputs
+        self._other_network: int | None = None  # the latest that was heard
+        self._expects_invite = False
+        self._latest_beacon = (0, -inf)  # its slot, and when it came
+        self._slot_s = 0.0  # how long the latest slot took
+        self._answer_time_s = 0.0
+        self._alive_until = -inf
+        self._warn_of_silence_at = inf
+        self._hint_at = inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self._warn_of_silence_at, self._hint_at)
+
+    @property
+    def _timeout_s(self) -> float:
+        return max(HUB_TIMEOUT_S, HUB_TIMEOUT_SLOTS * max(self._slot_s, self._answer_time_s))
+
+    def link_opened(self, port: Port, now: float) -> None:
+        self.port = port
+        self._hint_at = now + (HINT_AFTER_ON_RADIO_S if port.is_packet_radio else HINT_AFTER_S)
+
+    def link_closed(self) -> None:
+        self.expect_nothing()
+
+    def expect_nothing(self) -> None:
+        self._hint_at = inf
+        self._warn_of_silence_at = inf
+
+    def expect_beacon(self, now: float) -> None:
+        """A line stays open when its hub has gone, so only the beacons tell."""
+        self._hint_at = inf
+        self._warn_of_silence_at = now + self._timeout_s
+
+    def hear(self, frame: Frame, now: float) -> None:
+        self._expects_invite = True  # any hub sends one now and then, to find devices of wire 1
+        if frame.network != self._network:
+            self._other_network = frame.network
+            return
+        self._hint_at = inf
+        if type(frame) is Beacon:
+            self._time_slot(frame.slot, now)
+        elif type(frame) is Announce:
+            self._answer_time_s = frame.answer_time_s
+        elif type(frame) is End:
+            self._alive_until = -inf
+            return
+        else:
+            return
+        self.expect_beacon(now)
+        self._alive_until = self._warn_of_silence_at
+
+    def is_new_channel(self, frame: Foreign, now: float, is_loyal: bool) -> bool:
+        """Whether to follow this frame to wire 1. A loyal node stays while a hub is alive."""
+        if frame.wire_1_head == WIRE_1_INVITE and self._expects_invite:
+            self._expects_invite = False
+            return False
+        is_from_hub = frame == HUB_INVITE and self.port.is_cable  # its Announce was missed
+        if is_loyal and (now < self._alive_until or is_from_hub):
+            return False
+        return frame.wire_1_head in (WIRE_1_BEACON, WIRE_1_INVITE)
+
+    def poll(self, now: float) -> None:
+        if now >= self._warn_of_silence_at:
+            self._warn_of_silence_at = inf
+            silence = duration(self._timeout_s)
+            self._outputs.append(
+                Notice(INFO, f"no beacon on {self.port.name} for {silence}; waiting")
+            )
+        if now >= self._hint_at:
+            self._hint_at = inf
+            self._outputs.append(Notice(WARNING, self._hint()))
+
+    def _time_slot(self, slot: int, now: float) -> None:
+        slot_before, heard_at = self._latest_beacon
+        self._latest_beacon = (slot, now)
+        if distance(slot_before, slot, SLOT_BITS) == 1 and heard_at > -inf:
+            self._slot_s = min(now - heard_at, LONGEST_SLOT_S)
+
+    def _hint(self) -> str:
+        port = self.port
+        if self._other_network is not None:
+            ids = f"the network id {self._other_network}, and this node {self._network}"
+            return f"the hub on {port.name} has {ids}; set --network"
+        rate = f" at {port.baud} baud" if port.baud else ""
+        return f"{port.name} is open, but no channel speaks there{rate}"

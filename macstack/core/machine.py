@@ -1,0 +1,124 @@
+"""What passes between a state machine of the core and whatever drives it.
+
+    machine.link_opened(port, now)
+    machine.receive(data, now)              bytes from the line
+    while outputs := machine.poll(now):     bytes to write, and what has happened
+        ...
+    machine.deadline                        when to poll again, or None
+
+`now`, a deadline and any name that ends in `_at` are seconds on the driver's clock. A duration
+has its unit in its name. Bytes count as written at the time of the poll after the one that gave
+them, so a driver that is slow to write does not shorten a timeout.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from macstack.core.frames import Foreign, Incoming
+from macstack.core.framing import Framing, Kiss
+
+DEFAULT_BAUD = 115_200
+BITS_A_BYTE = 10  # on a serial line, with the start bit and the stop bit
+
+
+def airtime(size: int, baud: int) -> float:
+    """Seconds that this many bytes take on a serial line."""
+    return BITS_A_BYTE * size / baud
+
+
+@dataclass(frozen=True, slots=True)
+class Port:
+    """What a machine knows of its link."""
+
+    name: str  # for messages
+    framing: Framing
+    baud: int | None = None  # None where nobody can tell how long bytes take
+    is_cable: bool = True  # the other end is at this machine, and comes and goes without a connect
+
+    @property
+    def is_packet_radio(self) -> bool:
+        return isinstance(self.framing, Kiss)
+
+    def airtime(self, size: int) -> float:
+        return airtime(size, self.baud) if self.baud else 0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Outgoing:
+    """A packet in a node's queue."""
+
+    dst: int
+    payload: bytes
+    flags: int = 0
+
+
+class Fate(NamedTuple):
+    """A packet has left the queue. With an `error`, it may be lost."""
+
+    packet: Outgoing
+    error: str
+
+
+class Received(NamedTuple):
+    packet: Incoming
+
+
+class Presence(NamedTuple):
+    """What a channel of wire 1 knows of a node that another has asked about."""
+
+    node: int  # 0 unless it is linked
+    is_pipe: bool = False
+    max_payload: int = 0
+    waiting: int = 0  # the asker's packets that it has not taken yet
+    missed_there: int = 0  # the asker's packets that it never got
+    missed_here: int = 0  # its packets that the asker never got
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is known to be there, and to be no pipe."""
+        return bool(self.node and self.max_payload) and not self.is_pipe
+
+
+class Notice(NamedTuple):
+    """A line for the user's log."""
+
+    level: int  # as in `logging`
+    text: str
+
+
+class Wire1Heard(NamedTuple):
+    """A channel of wire 1 speaks on the link, and no hub does."""
+
+    frame: Foreign
+
+
+class Signal(Enum):
+    JOINED = auto()  # the node knows its network, and can send
+    DROPPED = auto()  # a packet that is not retransmitted came while the application had no room
+    RUN_ENDED = auto()  # the hub has told the nodes to exit
+    HUB_IDLE = auto()  # the hub has done what it was told to
+
+
+Output = bytes | Received | Fate | Notice | Wire1Heard | Signal
+
+
+def drain(outputs: list[Output]) -> list[Output]:
+    taken = outputs.copy()
+    outputs.clear()
+    return taken
+
+
+class Machine(Protocol):
+    """`receive` and `poll` raise MacstackError where the machine cannot go on."""
+
+    @property
+    def deadline(self) -> float | None: ...
+
+    def link_opened(self, port: Port, now: float) -> None: ...
+
+    def link_closed(self) -> None: ...
+
+    def receive(self, data: bytes, now: float) -> None: ...
+
+    def poll(self, now: float) -> list[Output]: ...

@@ -1,0 +1,98 @@
+"""A deployed node minds its own business, whatever else is on its line."""
+
+import asyncio
+
+import pytest
+
+import macstack
+from macstack.core import frames as v2
+from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import encode
+from macstack.sim.agent_frames import Offer, Query, Reset, Status
+from macstack.sim.network import Mode
+from tests.core.machines import of_unknown_kind
+from tests.hub.rig import HUB, Net, Sender, simulated
+
+INVITE = v1.Invite(b"n" * 16)
+BUS_BEACON = v1.Beacon(0, 4, 1, Mode.BUS, 256, 0, 0, 0, 0, bytes(8))
+
+
+def strays(node):
+    orders = [Offer(node, 3, 16, 0, 10**6), Reset(node, 1, 0), Reset(node, 2, 0), Query(node)]
+    return [*orders, INVITE, INVITE, BUS_BEACON, v1.Bye(v1.Reason.DONE), of_unknown_kind(0x31)]
+
+
+async def meet_a_channel(net):
+    """Node 2 follows wire 1 for a moment, and so has its code loaded."""
+    await asyncio.sleep(0.01)
+    net.line.listeners[2](encode([INVITE]))
+    assert net.frames(v1.Hello)
+    net.sent.clear()
+
+
+@pytest.mark.parametrize("has_met_channel", [False, True])
+@simulated
+async def test_no_test_frame_moves_a_program(has_met_channel):
+    net = Net()
+
+    async def send_many(node):
+        for number in range(20):
+            await node.send(bytes([number]), to=3)
+        for frame in strays(node.id):
+            net.line.listeners[HUB if node.id == 1 else node.id](encode([frame]))
+        await node.flush()
+
+    net.start(net.join(3))
+    two = net.start(net.join(2), send_many)
+    if has_met_channel:
+        await meet_a_channel(net)
+    one = net.start(net.hub(), send_many)
+    await asyncio.sleep(3)
+    assert not one.done() and not two.done()
+    assert net.payloads(3, src=1) == net.payloads(3, src=2) == [bytes([n]) for n in range(20)]
+    assert not any(data.flags & v2.FLAG_TEST for data in net.frames(v2.Data))
+    assert not net.frames(Status) and not net.frames(v1.Hello)
+
+
+@simulated
+async def test_a_queue_goes_from_a_dead_hub_to_a_channel_and_on_to_the_next_hub():
+    net = Net()
+    hub = net.start(net.hub())
+    async with net.join(2) as two:
+        await net.crash(hub, port=HUB)
+        await two.send(b"first", to=1)
+        await two.send(b"second", to=1)
+        await asyncio.sleep(5.1)
+        beacon = BUS_BEACON._replace(slot=1, protocol=v2.protocol_code("tdma"))
+        net.line.write(5, encode([beacon]))
+        await asyncio.sleep(0.1)
+        [data] = net.frames(v1.Data)
+        net.line.write(5, encode([beacon._replace(slot=2, ack_node=2, ack_boot=data.boot)]))
+        await asyncio.sleep(0.1)
+        net.start(net.hub())
+    assert (data.payload, net.payloads(1)) == (b"first", [b"second"])
+
+
+@pytest.mark.parametrize("persist", [False, True])
+@simulated
+async def test_only_a_program_that_persists_outlasts_a_hubs_run(persist):
+    net = Net()
+    sender = Sender(to=1, pause=0.05)
+    program = net.start(net.join(2, persist=persist), sender if persist else None)
+    scenario = macstack.Scenario(link="rs485", nodes=2, load=0, slots=200)
+    await net.run(scenario, ids=[1])
+    await asyncio.sleep(10)
+    assert program.done() != persist
+    net.start(net.hub())
+    await asyncio.sleep(2)
+    assert bool(net.payloads(1)) == persist and not sender.failed
+
+
+@simulated
+async def test_the_report_says_why_a_program_delivers_no_test_traffic():
+    net = Net()
+    net.start(net.join(2))
+    report = await net.run(macstack.Scenario(link="rs485", nodes=2, load=0.2, slots=300), ids=[1])
+    assert report.nodes[0].delivered > 10
+    [warning] = [warning for warning in report.warnings if "delivered nothing" in warning]
+    assert warning.startswith("node 2 delivered nothing: it has sent no test packet; a program")
