@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from macstack.errors import InputError, MacstackError
-    from macstack.net.endpoint import Endpoint, Packet, hub, join
+    from macstack.net.endpoint import Endpoint, Packet, join
+    from macstack.net.gateway import hub
     from macstack.protocols.base import Feedback, Protocol, Schedule
     from macstack.runner.launcher import run
     from macstack.runner.report import Report
@@ -33,7 +34,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "net.endpoint": ("Endpoint", "Packet", "hub", "join"),
+    "net.endpoint": ("Endpoint", "Packet", "join"),
+    "net.gateway": ("hub",),
     "runner.launcher": ("run",),
     "runner.report": ("Report",),
     "errors": ("InputError", "MacstackError"),

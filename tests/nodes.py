@@ -1,10 +1,18 @@
 """Nodes as the tests need them."""
 
 from macstack.lockstep.client import Client
+from macstack.lockstep.link import FrameLink
 from macstack.net.driver import NodeDriver, random_boot_id
+from macstack.net.links import open_link
 from macstack.net.links.link import SerialOptions
 from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent import AgentStation
+
+
+async def open_frame_link(url, receiver, options):
+    link = FrameLink(receiver)
+    await open_link(url, link, options)
+    return link
 
 
 def new_client(id, secret=None):

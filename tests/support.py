@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 from macstack.capture.wireshark import DISSECTOR
-from macstack.core.framing import Kiss, without_padding
+from macstack.core.kiss import Kiss, without_padding
 from macstack.lockstep.codec import Decoder, encode, pack, unpack
 from macstack.sim.watcher import Watcher
 

@@ -11,7 +11,8 @@ from statistics import geometric_mean
 
 from macstack import Scenario
 from macstack.experiments.cells import NO_FAULT, Cell, measure, summarize
-from macstack.protocols.registry import BUILT_IN
+from macstack.protocols import baselines
+from macstack.protocols.registry import BUILT_IN, find_protocol
 
 NODES = 4
 LOADS = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -43,7 +44,8 @@ def measure_delays(protocol: str, setting: Setting) -> Delays:
     """Leaves out the loads at which a seed is unstable or cut short."""
     name = f"{protocol} {describe(setting)}"
     # Only a built-in protocol gets the fastest engine, and new parameters do not rule that out.
-    BUILT_IN[name] = type(name, (BUILT_IN[protocol],), dict(setting))
+    setattr(baselines, name, type(name, (find_protocol(protocol),), dict(setting)))
+    BUILT_IN[name] = f"baselines:{name}"
     base = Scenario(slots=SLOTS, link="memory")
     cells = [Cell(name, NODES, load, NO_FAULT, seed) for load, seed in product(LOADS, SEEDS)]
     points = summarize((cell, measure(cell, base)) for cell in cells)
@@ -57,7 +59,7 @@ def score(delays: Delays, loads: Sequence[float]) -> float:
 
 
 def tune(protocol: str) -> None:
-    built_in = {key: getattr(BUILT_IN[protocol], key) for key in GRIDS[protocol]}
+    built_in = {key: getattr(find_protocol(protocol), key) for key in GRIDS[protocol]}
     built_in_delays = measure_delays(protocol, built_in)
     loads = list(built_in_delays)
     print(f"{protocol}, scored at loads {', '.join(map(str, loads))}")

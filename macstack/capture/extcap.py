@@ -17,8 +17,9 @@ from macstack.capture.sinks import LiveSink
 from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError, MacstackError
 from macstack.lockstep.codec import Frame
-from macstack.lockstep.link import FrameLink, open_frame_link
-from macstack.net.links.link import LinkDown, SerialOptions
+from macstack.lockstep.link import FrameLink
+from macstack.net.links import open_now
+from macstack.net.links.link import SerialOptions
 from macstack.system import control_socket
 from macstack.system.files import reader_has_gone
 from macstack.text import printable, reason
@@ -139,11 +140,9 @@ async def _listen(port: str, baud: int, fifo: BinaryIO) -> None:
         if not port:
             raise InputError("name the serial port in the interface's options")
         receiver = _BusReceiver(listener)
-        await open_frame_link(port, receiver, SerialOptions(baud, listen_only=True))
+        await open_now(port, FrameLink(receiver), SerialOptions(baud, listen_only=True))
         await receiver.unplugged.wait()
         raise MacstackError(f"the bus {port} was unplugged")
-    except LinkDown as error:
-        raise MacstackError(f"cannot open {port}: {error}") from None
     finally:
         listener.finish()
         await recorder.close(hurried=False)

@@ -8,8 +8,7 @@ from macstack.protocols.baselines import Tdma
 from macstack.protocols.cima import Cima, CimaPaper
 from macstack.protocols.group import CimaGroup
 from macstack.protocols.oracles import Oracle
-from macstack.protocols.recovery import form_for_medium
-from macstack.protocols.registry import find_installed
+from macstack.protocols.registry import find_installed, form_for_medium
 
 Turns = Schedule | CimaGroup  # the protocols whose turns follow from the feedback
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from macstack.cli.streams import Output, OutputEnded, guarded_streams
 from macstack.errors import InputError, MacstackError
-from macstack.protocols.registry import blaming_protocols
+from macstack.protocols.plugins import blaming_protocols
 from macstack.text import printable, reason, unknown
 
 COMMANDS = {

@@ -7,7 +7,7 @@ from typing import Any
 
 from macstack.cli import options
 from macstack.errors import InputError
-from macstack.protocols.registry import BUILT_IN
+from macstack.protocols.registry import BUILT_IN, ORACLES
 from macstack.scenario import toml_file
 from macstack.scenario.scenario import Scenario
 from macstack.scenario.settings import DEFAULT_LOAD
@@ -30,10 +30,11 @@ def configure(parser: argparse.ArgumentParser, slots: str) -> "argparse._Argumen
     add("--nodes", type=int, metavar="N", help="from 1 to 1024 (default 4)")
     add("--slots", type=int, metavar="T", help=f"length of the run (default: {slots})")
     add("--seed", type=int, metavar="S", help="one seed gives one run (default 1)")
+    on_links = [name for name in BUILT_IN if name not in ORACLES]
     add(
         "--protocol",
         metavar="NAME",
-        help=f"{', '.join(BUILT_IN)} or module:Class (default cima); docs/results.md has more for"
+        help=f"{', '.join(on_links)} or module:Class (default cima); docs/results.md has more for"
         " `run --link memory`",
     )
     add("--slot-time", metavar="TIME", help="run in real time, as in 5ms (default: lock-step)")

@@ -4,19 +4,8 @@ import re
 from collections.abc import Callable
 from logging import WARNING
 
-from macstack.core.frames import (
-    MAX_NODES,
-    WIRE_1_BEACON,
-    WIRE_1_HELLO,
-    Ack,
-    Announce,
-    AnyFrame,
-    Beacon,
-    Data,
-    Foreign,
-    Here,
-    Refusal,
-)
+from macstack.core import frames
+from macstack.core.frames import Ack, Announce, AnyFrame, Beacon, Data, Foreign, Here, Refusal
 from macstack.core.machine import Notice
 from macstack.core.slots import HubSettings
 from macstack.text import count, printable
@@ -133,7 +122,7 @@ def quote(text: bytes) -> str:
 
 def other_hub(frame: AnyFrame, network: int) -> str:
     """What to call the sender of this frame, if only a hub sends such frames."""
-    if type(frame) is Foreign and frame.wire_1_head == WIRE_1_BEACON:
+    if type(frame) is Foreign and frame.wire_1_head == frames.WIRE_1_BEACON:
         return "a channel of wire version 1"
     if not isinstance(frame, Beacon | Announce):
         return ""
@@ -146,7 +135,7 @@ def complaint(frame: AnyFrame, settings: HubSettings, own_id: int) -> str:
     """What is wrong with a frame that is no echo, or else nothing."""
     if hub := other_hub(frame, settings.network):
         return f"{hub} sends beacons on this line too: a line takes only one"
-    if type(frame) is Foreign and frame.wire_1_head == WIRE_1_HELLO:
+    if type(frame) is Foreign and frame.wire_1_head == frames.WIRE_1_HELLO:
         node = int.from_bytes(frame.raw[1:3], "little")  # a Hello's first field
         who = f"node {node}" if node else "a device without an id"
         return f"{who} speaks only wire version 1: update it, or use `macstack channel --bus`"
@@ -157,7 +146,7 @@ def complaint(frame: AnyFrame, settings: HubSettings, own_id: int) -> str:
     if not frame.src:
         return "a device has no id: on a shared line it needs one of its own"
     if frame.src > settings.nodes:
-        who = f"node {frame.src}" if frame.src <= MAX_NODES else "a node"
+        who = f"node {frame.src}" if frame.src <= frames.MAX_NODES else "a node"
         return f"{who} has an id above {settings.nodes}, the size of the network: raise --nodes"
     if frame.src == own_id:
         return f"another node has the hub's id, {own_id}: give each its own"

@@ -11,17 +11,7 @@ from math import inf
 
 from macstack.core import frames
 from macstack.core.answer_times import AnswerTimes, RadioTimes, fastest_answer_s
-from macstack.core.frames import (
-    HUB_INVITE,
-    NEW_NODES,
-    NOBODY,
-    Ack,
-    AnyFrame,
-    Damaged,
-    Data,
-    Here,
-    Receipt,
-)
+from macstack.core.frames import NEW_NODES, NOBODY, Ack, AnyFrame, Data, Here
 from macstack.core.health import NEIGHBOUR, Health, complaint, other_hub
 from macstack.core.hub_states import TRANSITIONS, Event, State
 from macstack.core.line import Heard, Line
@@ -207,7 +197,7 @@ class Hub:
                 line.listen(times.answer_time_s)
             case State.INVITING:
                 # A node of wire 2 ignores an Invite that follows a frame of wire 2.
-                line.send([self.slots.announce(NOBODY, times.answer_time_s), HUB_INVITE])
+                line.send([self.slots.announce(NOBODY, times.answer_time_s), frames.HUB_INVITE])
                 line.listen(times.answer_time_s)
         return None
 
@@ -317,7 +307,9 @@ class Hub:
             self._long_ack_allowed_at = now + LONG_ACK_PAUSE_S
         here = self.roll_call.answers.get(data.dst)
         if here and len(data.payload) > here.max_payload:
-            self.slots.take_receipt(Receipt.TOO_LARGE)  # to that node the frame is only damage
+            self.slots.take_receipt(
+                frames.Receipt.TOO_LARGE
+            )  # to that node the frame is only damage
 
     # A call.
 
@@ -389,7 +381,7 @@ class Hub:
         if problem := NEIGHBOUR if is_neighbour else complaint(frame, self.settings, self.own_id):
             self.health.note(problem, problem)
             return False
-        if type(frame) is Damaged:
+        if type(frame) is frames.Damaged:
             self.health.hear_junk(frame.raw, after=self._latest_sender)
         if isinstance(frame, Data | Ack | Here):
             self.roll_call.note_heard(frame.src)

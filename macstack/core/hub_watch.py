@@ -3,18 +3,9 @@
 from logging import INFO, WARNING
 from math import inf
 
+from macstack.core import frames
 from macstack.core.counters import distance
-from macstack.core.frames import (
-    HUB_INVITE,
-    SLOT_BITS,
-    WIRE_1_BEACON,
-    WIRE_1_INVITE,
-    Announce,
-    Beacon,
-    End,
-    Foreign,
-    Frame,
-)
+from macstack.core.frames import Announce, Beacon, End, Foreign, Frame
 from macstack.core.machine import Notice, Output, Port
 from macstack.text import duration
 
@@ -50,7 +41,9 @@ class HubWatch:
 
     def link_opened(self, port: Port, now: float) -> None:
         self.port = port
-        self._hint_at = now + (HINT_AFTER_ON_RADIO_S if port.is_packet_radio else HINT_AFTER_S)
+        self._hint_at = now + (
+            HINT_AFTER_ON_RADIO_S if port.framing.is_packet_radio else HINT_AFTER_S
+        )
 
     def link_closed(self) -> None:
         self.expect_nothing()
@@ -84,13 +77,13 @@ class HubWatch:
 
     def is_new_channel(self, frame: Foreign, now: float, is_loyal: bool) -> bool:
         """Whether to follow this frame to wire 1. A loyal node stays while a hub is alive."""
-        if frame.wire_1_head == WIRE_1_INVITE and self._expects_invite:
+        if frame.wire_1_head == frames.WIRE_1_INVITE and self._expects_invite:
             self._expects_invite = False
             return False
-        is_from_hub = frame == HUB_INVITE and self.port.is_cable  # its Announce was missed
+        is_from_hub = frame == frames.HUB_INVITE and self.port.is_cable  # its Announce was missed
         if is_loyal and (now < self._alive_until or is_from_hub):
             return False
-        return frame.wire_1_head in (WIRE_1_BEACON, WIRE_1_INVITE)
+        return frame.wire_1_head in (frames.WIRE_1_BEACON, frames.WIRE_1_INVITE)
 
     def poll(self, now: float) -> None:
         if now >= self._warn_of_silence_at:
@@ -106,7 +99,7 @@ class HubWatch:
     def _time_slot(self, slot: int, now: float) -> None:
         slot_before, heard_at = self._latest_beacon
         self._latest_beacon = (slot, now)
-        if distance(slot_before, slot, SLOT_BITS) == 1 and heard_at > -inf:
+        if distance(slot_before, slot, frames.SLOT_BITS) == 1 and heard_at > -inf:
             self._slot_s = min(now - heard_at, LONGEST_SLOT_S)
 
     def _hint(self) -> str:

@@ -144,7 +144,9 @@ class Line:
 
     def receive(self, data: bytes, now: float) -> None:
         found = self._find_frames(data, now)
-        if found or not self.port.is_packet_radio:  # a modem also hands over others' traffic
+        if (
+            found or not self.port.framing.is_packet_radio
+        ):  # a modem also hands over others' traffic
             self._busy_until = max(self._busy_until, now)
         if self._frame_began_at is None and self.port.framing.pending:
             self._frame_began_at = now

@@ -16,7 +16,7 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from macstack.core.frames import Foreign, Incoming
-from macstack.core.framing import Framing, Kiss
+from macstack.core.framing import Framing
 
 DEFAULT_BAUD = 115_200
 BITS_A_BYTE = 10  # on a serial line, with the start bit and the stop bit
@@ -35,10 +35,6 @@ class Port:
     framing: Framing
     baud: int | None = None  # None where nobody can tell how long bytes take
     is_cable: bool = True  # the other end is at this machine, and comes and goes without a connect
-
-    @property
-    def is_packet_radio(self) -> bool:
-        return isinstance(self.framing, Kiss)
 
     def airtime(self, size: int) -> float:
         return airtime(size, self.baud) if self.baud else 0

@@ -13,22 +13,10 @@ from typing import NamedTuple
 
 from macstack.core import frames
 from macstack.core.counters import wrap
-from macstack.core.frames import (
-    BITS_A_SLOT,
-    BROADCAST,
-    FLAG_LAST,
-    HISTORY,
-    SLOT_MASK,
-    Ack,
-    Announce,
-    Beacon,
-    Data,
-    End,
-    Receipt,
-)
+from macstack.core.frames import BROADCAST, Ack, Announce, Beacon, Data, End, Receipt
 from macstack.core.machine import DEFAULT_BAUD
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback, Protocol
-from macstack.protocols.recovery import Referee
+from macstack.protocols.referee import Referee
 
 _LONGEST_ANSWER_TIME = 0xFFFF  # in the units of an Announce
 
@@ -62,22 +50,22 @@ class SlotHistory:
         self.wire_slot = first_slot  # its number on the wire
         self.history = 0  # the newest slot has the lowest bits
         self.tally = [0] * len(Feedback)  # how many slots have had each feedback
-        self._history_mask = (1 << (BITS_A_SLOT * depth)) - 1
+        self._history_mask = (1 << (frames.BITS_A_SLOT * depth)) - 1
 
     def advance(self, feedback: Feedback, winner: int) -> None:
         """`winner` is the node that got through, or 0."""
         self.referee.hear(self.wire_slot, feedback, winner)
         self.tally[feedback] += 1
-        self.history = ((self.history << BITS_A_SLOT) | feedback) & self._history_mask
+        self.history = ((self.history << frames.BITS_A_SLOT) | feedback) & self._history_mask
         self.slot += 1
-        self.wire_slot = (self.wire_slot + 1) & SLOT_MASK
+        self.wire_slot = (self.wire_slot + 1) & frames.SLOT_MASK
 
 
 class Slots(SlotHistory):
     """`protocol` is a copy of the nodes' protocol, for the referee."""
 
     def __init__(self, settings: HubSettings, protocol: Protocol) -> None:
-        super().__init__(settings.first_slot, Referee(protocol), HISTORY)
+        super().__init__(settings.first_slot, Referee(protocol), frames.HISTORY)
         self.settings = settings
         self.packet: Data | None = None  # the one that has got through in the open slot
         self._receipt: int = Receipt.NONE
@@ -132,7 +120,7 @@ class Slots(SlotHistory):
     def feedback(self) -> Feedback:
         """That of the open slot, if it ended now."""
         if self.packet:
-            return LAST if self.packet.flags & FLAG_LAST else SUCCESS
+            return LAST if self.packet.flags & frames.FLAG_LAST else SUCCESS
         return COLLISION if self._noise or self.referee.collisions_to_declare else IDLE
 
     def is_timely(self, data: Data) -> bool:

@@ -21,26 +21,7 @@ from typing import NamedTuple
 
 from macstack.core import frames
 from macstack.core.counters import distance, is_after, numbers_from, wrap
-from macstack.core.frames import (
-    BROADCAST,
-    FLAG_LAST,
-    HIDES_COLLISIONS,
-    HISTORY,
-    MAX_PAYLOAD,
-    NEW_NODES,
-    SLOT_BITS,
-    Ack,
-    Announce,
-    AnyFrame,
-    Beacon,
-    Damaged,
-    Data,
-    End,
-    Foreign,
-    Here,
-    Incoming,
-    Receipt,
-)
+from macstack.core.frames import Ack, Announce, AnyFrame, Beacon, Damaged, Data, End, Foreign, Here
 from macstack.core.hub_watch import HubWatch
 from macstack.core.inbox import Inbox
 from macstack.core.machine import (
@@ -106,7 +87,7 @@ class Station:
 
     @property
     def mtu(self) -> int:
-        return self._announce.mtu if self._announce else MAX_PAYLOAD
+        return self._announce.mtu if self._announce else frames.MAX_PAYLOAD
 
     @property
     def idle_slot_s(self) -> float:
@@ -202,7 +183,7 @@ class Station:
             return self._hear_data(frame)
         if type(frame) is Beacon:
             return self._decide(self._catch_up(frame, self._announce), self._announce)
-        if type(frame) is Ack and frame.receipt == Receipt.TAKEN:
+        if type(frame) is Ack and frame.receipt == frames.Receipt.TAKEN:
             self._note_possible_arrival()  # the hub may have missed what the destination accepted
         if type(frame) is End:
             self._catch_up(frame, self._announce)
@@ -214,9 +195,11 @@ class Station:
         """For each packet that is accepted, once."""
         if not frames.is_test(data):
             had_room = self.hand_over(data)
-            assert had_room or data.dst == BROADCAST, "any other packet would have been refused"
+            assert had_room or data.dst == frames.BROADCAST, (
+                "any other packet would have been refused"
+            )
 
-    def hand_over(self, packet: Incoming) -> bool:
+    def hand_over(self, packet: frames.Incoming) -> bool:
         """Returns whether the application had room for it."""
         if self._room <= 0:
             self.outputs.append(Signal.DROPPED)
@@ -247,14 +230,16 @@ class Station:
             self.start_session()
         self._announce = announce
         gap = distance(self._wire_slot, announce.slot)
-        if not before or gap > HISTORY or _rules_of(announce) != _rules_of(before):
+        if not before or gap > frames.HISTORY or _rules_of(announce) != _rules_of(before):
             self.reset_protocol()
             self._wire_slot = announce.slot
             self._slot += gap
             self._is_new = True
-        if announce.called == NEW_NODES:
+        if announce.called == frames.NEW_NODES:
             self.outbox.note_call_for_new_nodes()
-        is_called = announce.called == self.id or (announce.called == NEW_NODES and self._is_new)
+        is_called = announce.called == self.id or (
+            announce.called == frames.NEW_NODES and self._is_new
+        )
         if not is_called:
             return None
         self._is_new = False
@@ -262,32 +247,32 @@ class Station:
             src=min(self.id, 255),  # the hub names an id that is too high
             slot=wrap(announce.slot, 8),
             boot=self.outbox.boot,
-            max_payload=MAX_PAYLOAD,
+            max_payload=frames.MAX_PAYLOAD,
             network=self.network,
         )
 
     def _hear_data(self, data: Data) -> Ack | None:
         is_echo = data.src == self.id
-        if is_echo or data.dst not in (self.id, BROADCAST):
+        if is_echo or data.dst not in (self.id, frames.BROADCAST):
             return None
         if self._inbox.is_duplicate(data):
             self._is_new = True  # its Ack may have come too late
-            receipt = Receipt.TAKEN
+            receipt = frames.Receipt.TAKEN
         else:
             # A broadcast is not retransmitted, so refusing it would not help.
-            has_room = self._room > 0 or data.dst == BROADCAST or frames.is_test(data)
+            has_room = self._room > 0 or data.dst == frames.BROADCAST or frames.is_test(data)
             receipt = self._inbox.accept(data, self._beacons_heard, has_room)
-            if receipt == Receipt.TAKEN:
+            if receipt == frames.Receipt.TAKEN:
                 self.deliver(data)
-        return None if data.dst == BROADCAST else frames.ack_of(data, receipt)
+        return None if data.dst == frames.BROADCAST else frames.ack_of(data, receipt)
 
     # Following the slots.
 
     def _catch_up(self, beacon: Beacon | End, announce: Announce) -> Protocol:
         """Learn how the slots since the last beacon went."""
         self._inbox.hear_outcome(beacon)
-        gap = distance(self._wire_slot, beacon.slot, SLOT_BITS)
-        if gap > HISTORY:  # some feedback is lost for good
+        gap = distance(self._wire_slot, beacon.slot, frames.SLOT_BITS)
+        if gap > frames.HISTORY:  # some feedback is lost for good
             self.reset_protocol()
         slots = numbers_from(self._wire_slot, gap)
         self._wire_slot = wrap(self._wire_slot + gap)
@@ -312,7 +297,7 @@ class Station:
         self._protocol = self.choice.start(
             nodes=announce.nodes,
             name=frames.protocol_name(announce.protocol),
-            hides_collisions=bool(announce.protocol & HIDES_COLLISIONS),
+            hides_collisions=bool(announce.protocol & frames.HIDES_COLLISIONS),
             host="the hub",
         )
         self.outputs.append(Signal.JOINED)
@@ -356,7 +341,7 @@ class Station:
         self._sent = Data(
             age=outbox.age(packet.dst, self._slot),
             slot=frames.tag(self._wire_slot),
-            flags=(packet.flags | FLAG_LAST) if queued == 1 else packet.flags,
+            flags=(packet.flags | frames.FLAG_LAST) if queued == 1 else packet.flags,
             src=self.id,
             dst=packet.dst,
             boot=head.boot,

@@ -7,7 +7,7 @@ from statistics import fmean, stdev
 from typing import NamedTuple
 
 from macstack.experiments.simulator import Outcome, simulate
-from macstack.protocols.registry import blaming_protocols
+from macstack.protocols.plugins import blaming_protocols
 from macstack.runner import backlog
 from macstack.runner.report import packet_fields
 from macstack.scenario.derived import SUSTAINED, offered_load

@@ -15,8 +15,7 @@ from macstack.lockstep.receiver import Receiver, referee_for
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Protocol, Schedule
 from macstack.protocols.group import CimaGroup
 from macstack.protocols.oracles import Oracle
-from macstack.protocols.recovery import form_for_medium
-from macstack.protocols.registry import BUILT_IN, find_protocol
+from macstack.protocols.registry import BUILT_IN, find_protocol, form_for_medium
 from macstack.scenario.derived import Overtime, arrivals_of, faults_of, network_of, slots_of
 from macstack.scenario.scenario import Scenario
 from macstack.scenario.settings import recorded_of
@@ -61,7 +60,7 @@ def _choose_engine(scenario: Scenario) -> Engine:
     same whether or not their promises let them sleep.
     """
     protocol = find_protocol(scenario.protocol)
-    built_in = protocol in BUILT_IN.values() or issubclass(protocol, Oracle)
+    built_in = scenario.protocol in BUILT_IN
     kinds = {fault.kind for fault in faults_of(scenario)}
     if scenario.first_slot or scenario.offers or kinds - _FAULTS_WITHOUT_FRAMES:
         return _whole_nodes

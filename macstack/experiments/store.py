@@ -13,7 +13,7 @@ import msgspec
 from macstack.errors import InputError
 from macstack.experiments.cells import Cell, Point, Result
 from macstack.protocols.base import Schedule
-from macstack.protocols.registry import find_protocol, is_built_in
+from macstack.protocols.registry import BUILT_IN, find_protocol
 from macstack.runner.backlog import too_many_queued
 from macstack.scenario.derived import network_of, runs_until_delivered, slots_of
 from macstack.scenario.scenario import Scenario
@@ -161,7 +161,7 @@ def _as_in_1_0(fingerprint: dict[str, object]) -> dict[str, object]:
 
 def _was_right_in_1_0(cell: Cell, result: Result, base: Scenario) -> bool:
     """Release 1.0 let one object stand for any Schedule, and gave delays for runs cut short."""
-    if base.arrivals is not None or not is_built_in(cell.protocol):
+    if base.arrivals is not None or cell.protocol not in BUILT_IN:
         return False
     if not result.stable:
         return True

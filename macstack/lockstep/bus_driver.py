@@ -2,19 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 
-from macstack.errors import InputError, MacstackError
+from macstack.errors import MacstackError
 from macstack.lockstep import frames as wire
 from macstack.lockstep.bus_channel import BusChannel
 from macstack.lockstep.codec import Frame
-from macstack.lockstep.link import FrameLink, open_frame_link
+from macstack.lockstep.link import FrameLink
 from macstack.lockstep.timing import EVERYBODY
-from macstack.net.links.link import SECOND_READER, LinkDown, SerialOptions
+from macstack.net.links import kept_open
+from macstack.net.links.link import SECOND_READER, SerialOptions
 from macstack.sim.agent_frames import Query, Status
-from macstack.sim.medium import REOPEN, Medium, line_warnings, why_garbled
+from macstack.sim.medium import Medium, line_warnings, why_garbled
 from macstack.text import count, duration
 
 log = logging.getLogger("macstack")
@@ -38,32 +39,17 @@ class BusDriver(Medium):
         self._reported: set[int] = set()  # the nodes that have answered a Query
         self._unplugged_slots = 0
 
-    @asynccontextmanager
-    async def attach(self, port: str, serial: SerialOptions) -> AsyncIterator[None]:
+    def attach(self, port: str, serial: SerialOptions) -> AbstractAsyncContextManager[None]:
         """Keep the port open, through unplugging."""
-        try:
-            await open_frame_link(port, self, serial)
-        except LinkDown as error:
-            raise InputError(f"cannot open {port}: {error}") from None
-        self._port = port
-        task = asyncio.create_task(self._keep_open(serial))
-        try:
-            yield
-        finally:
-            task.cancel()
-
-    async def _keep_open(self, serial: SerialOptions) -> None:
-        while not self.is_closed:
-            if not self._link.is_open:
-                with suppress(MacstackError):
-                    await open_frame_link(self._port, self, serial)
-                    log.info("the bus %s is back", self._port)
-            await asyncio.sleep(REOPEN)
+        return kept_open(port, lambda: FrameLink(self), serial, lambda: not self.is_closed)
 
     # What the link tells.
 
     def link_opened(self, link: FrameLink) -> None:
+        if self._port:
+            log.info("the bus %s is back", self._port)
         self._link = link
+        self._port = link.name
 
     def link_closed(self) -> None:
         if not self.is_closed:

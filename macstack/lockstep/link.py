@@ -10,8 +10,7 @@ from macstack.core.framing import DELIMITER
 from macstack.lockstep import diagnosis
 from macstack.lockstep.codec import Frame, pack, unpack
 from macstack.lockstep.frames import Data, Hello, Pass
-from macstack.net.links import open_link
-from macstack.net.links.link import SECOND_READER, Link, SerialOptions
+from macstack.net.links.link import SECOND_READER, Link
 from macstack.sim.agent_frames import Status
 
 SAMPLE_SIZE = 4096  # bytes; holds two of the longest frames
@@ -25,12 +24,6 @@ class FrameReceiver(Protocol):
     def frames_received(self, frames: list[Frame]) -> None: ...
 
     def link_closed(self) -> None: ...
-
-
-async def open_frame_link(url: str, receiver: FrameReceiver, options: SerialOptions) -> "FrameLink":
-    link = FrameLink(receiver)
-    await open_link(url, link, options)
-    return link
 
 
 class FrameLink:

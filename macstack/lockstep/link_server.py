@@ -2,22 +2,21 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractAsyncContextManager
 
-from macstack.errors import InputError, MacstackError
 from macstack.lockstep import frames as wire
 from macstack.lockstep.codec import Frame
 from macstack.lockstep.connection import TICK, Connection
 from macstack.lockstep.frames import Data, Pass
 from macstack.lockstep.in_process import InProcessNode, start_in_process
-from macstack.lockstep.link import FrameLink, open_frame_link
+from macstack.lockstep.link import FrameLink
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.net import links
-from macstack.net.links.link import LinkDown, SerialOptions
+from macstack.net.links.link import SerialOptions
 from macstack.protocols.registry import find_protocol
 from macstack.sim.agent_frames import Query, Status
-from macstack.sim.medium import REOPEN, Medium
+from macstack.sim.medium import Medium
 
 log = logging.getLogger("macstack")
 
@@ -49,30 +48,16 @@ class LinkServer(Medium):
     def listen(self, url: str) -> AbstractAsyncContextManager[str]:
         return links.listen(url, lambda: FrameLink(Connection(self, needs_proof=True)))
 
-    @asynccontextmanager
-    async def attach(self, url: str, node: int, serial: SerialOptions) -> AsyncIterator[None]:
+    def attach(
+        self, url: str, node: int, serial: SerialOptions
+    ) -> AbstractAsyncContextManager[None]:
         """Keep a serial port open, through unplugging. With `node` 0 the device names itself."""
 
-        async def open_port() -> FrameLink:
+        def new_receiver() -> FrameLink:
             # Whoever can reach a serial port is at the machine, so firmware needs no secret.
-            connection = Connection(self, needs_proof=links.is_socket(url), attached_as=node)
-            return await open_frame_link(url, connection, serial)
+            return FrameLink(Connection(self, needs_proof=links.is_socket(url), attached_as=node))
 
-        async def keep_open(link: FrameLink) -> None:
-            while not self.is_closed:
-                if not link.is_open:
-                    with suppress(MacstackError):
-                        link = await open_port()
-                await asyncio.sleep(REOPEN)
-
-        try:
-            task = asyncio.create_task(keep_open(await open_port()))
-        except LinkDown as error:
-            raise InputError(f"cannot open {url}: {error}") from None
-        try:
-            yield
-        finally:
-            task.cancel()
+        return links.kept_open(url, new_receiver, serial, lambda: not self.is_closed)
 
     def start_in_process(self, ids: Iterable[int]) -> None:
         protocol = find_protocol(self.channel.network.protocol)

@@ -14,7 +14,8 @@ from macstack.core.slots import SlotHistory
 from macstack.lockstep.frames import Beacon, Data
 from macstack.lockstep.history import HISTORY, MAX_HISTORY, pack_history
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback
-from macstack.protocols.recovery import RADIO_FORMS, Referee
+from macstack.protocols.referee import Referee
+from macstack.protocols.registry import RADIO_FORMS, referees_copy
 from macstack.sim.air import strength_of
 from macstack.sim.fault_schedule import SlotFaults
 from macstack.sim.network import Network
@@ -130,5 +131,8 @@ class Receiver:
 
 def referee_for(network: Network) -> Referee:
     """Where nodes hear every collision, recovery starts without one."""
-    form = RADIO_FORMS.get(network.protocol) if network.hides_collisions else None
-    return Referee(form(1, network.nodes, network.seed) if form else None)
+    if not network.hides_collisions or network.protocol not in RADIO_FORMS:
+        return Referee(None)
+    return Referee(
+        referees_copy(network.protocol, network.nodes, hides_collisions=True, seed=network.seed)
+    )

@@ -6,16 +6,12 @@ The protocol's rules are all in the machine.
 import asyncio
 import logging
 import secrets
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from macstack.core.frames import AnyFrame
-from macstack.core.hub import Hub
-from macstack.core.hub_states import State
 from macstack.core.machine import Machine, Notice, Output, Signal, Wire1Heard, drain
 from macstack.core.station import Station
-from macstack.errors import InputError, MacstackError
+from macstack.errors import InputError
 from macstack.net.event_loop import loop_clock
 from macstack.net.links import is_socket, open_link
 from macstack.net.links.link import Link, LinkDown, SerialOptions
@@ -26,7 +22,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("macstack")
 
 RECONNECT_S = 0.1  # between a node's attempts to open its link
-REOPEN_S = 0.25  # and a hub's
 
 
 def random_boot_id() -> int:
@@ -50,7 +45,7 @@ class Driver:
         self.is_pipe = False  # a channel of wire 1 tells that to other pipes
         self.on_output: Callable[[Output], None] = lambda output: None  # for the application
         self.tap: Callable[[bytes, bool], None] | None = None  # told bytes, and if they were sent
-        self._error: Exception | None = None
+        self.error: Exception | None = None
         self._changed = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = 0.0
@@ -66,11 +61,11 @@ class Driver:
 
     async def until(self, is_ready: Callable[[], bool]) -> None:
         """Wait for a change of the link or a Signal. Raises what the machine has raised."""
-        while not self._error and not is_ready():
+        while not self.error and not is_ready():
             self._changed.clear()
             await self._changed.wait()
-        if self._error:
-            raise self._error
+        if self.error:
+            raise self.error
 
     def flush(self) -> None:
         """After a call of the application. It is no poll: unread bytes may yet stop a timeout."""
@@ -140,7 +135,7 @@ class Driver:
             self.handle(output)
 
     def _fail(self, error: Exception) -> None:
-        self._error = error
+        self.error = error
         self._changed.set()
         self.close()
 
@@ -220,56 +215,3 @@ class NodeDriver(Driver):
             else:
                 return
             await asyncio.sleep(RECONNECT_S)
-
-
-class HubDriver(Driver):
-    def __init__(self, hub: Hub, rts: bool = False) -> None:
-        super().__init__(hub, hub.own_node, SerialOptions(hub.settings.baud, rts))
-        self.hub = hub
-
-    @property
-    def is_idle(self) -> bool:
-        return self.hub.state is State.IDLE
-
-    @asynccontextmanager
-    async def open(self, url: str) -> AsyncIterator[None]:
-        """Raises MacstackError if the line has a hub already."""
-        if is_socket(url):
-            needs = "the serial port of a shared line, or a modem such as kiss:tcp://HOST:PORT"
-            raise InputError(f"a hub needs {needs}, and not {url}")
-        try:
-            await open_link(url, self, self.serial)
-        except LinkDown as error:
-            raise InputError(f"cannot open {url}: {error}") from None
-        reopening = asyncio.create_task(self._keep_open(url))
-        try:
-            await self.until(lambda: self.is_idle)
-            yield
-        finally:
-            reopening.cancel()
-            self.close()
-
-    async def carry_out(self, command: Callable[[float], None]) -> None:
-        """Give the hub a command with the time, and wait until it is idle. Cancelling stops it."""
-        await self.until(lambda: self.is_idle)
-        command(self.now())
-        self.poll()
-        try:
-            await self.until(lambda: self.is_idle)
-        finally:
-            self.hub.stop(self.now())
-
-    async def send(self, frame: AnyFrame, silence_s: float = 0) -> None:
-        await self.carry_out(lambda now: self.hub.send(frame, now, silence_s))
-
-    async def end(self) -> None:
-        """Tell how the last slot went, when no other follows."""
-        await self.send(self.hub.slots.end(done=False))
-
-    async def _keep_open(self, url: str) -> None:
-        with suppress(Exception):  # whoever waits for the hub is told of its failure
-            while True:
-                await self.until(lambda: not self.is_open)
-                await asyncio.sleep(REOPEN_S)
-                with suppress(MacstackError):
-                    await open_link(url, self, self.serial)

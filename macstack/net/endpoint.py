@@ -1,23 +1,20 @@
-"""The application API: a program joins a network as a node, or is its hub, and exchanges bytes."""
+"""The application API: a program joins a network as a node, and sends and receives bytes."""
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Self
 
-from macstack.core.frames import BROADCAST, DEFAULT_MTU, DEFAULT_RADIO_MTU, Incoming, protocol_code
-from macstack.core.hub import Hub
+from macstack.core.frames import BROADCAST, Incoming
 from macstack.core.machine import DEFAULT_BAUD
-from macstack.core.slots import HubSettings, Slots
 from macstack.core.station import Station
 from macstack.errors import InputError
 from macstack.net import limits
-from macstack.net.driver import HubDriver, NodeDriver, random_boot_id
-from macstack.net.event_loop import background
+from macstack.net.driver import NodeDriver, random_boot_id
 from macstack.net.links.link import SerialOptions
 from macstack.net.packet_socket import PacketSocket
 from macstack.protocols.base import MAX_NODES
-from macstack.protocols.registry import ProtocolChoice, check_is_no_oracle, referees_copy
+from macstack.protocols.registry import ProtocolChoice
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +81,7 @@ class Endpoint:
         return packet_of(frame)
 
 
-def _check_sizes(queue: int, buffer: int) -> None:
+def check_sizes(queue: int, buffer: int) -> None:
     if min(queue, buffer) < 1:
         raise InputError("queue and buffer must hold at least one packet")
 
@@ -111,65 +108,9 @@ async def join(
     """
     if not 1 <= id <= MAX_NODES:
         raise InputError(f"a node's id is from 1 to {MAX_NODES}, not {id}")
-    _check_sizes(queue, buffer)
+    check_sizes(queue, buffer)
     limits.check_number("network", network)
     station = Station(ProtocolChoice(id, protocol), random_boot_id(), network, persist)
     driver = NodeDriver(station, url, SerialOptions(baud, rts), secret)
     async with PacketSocket(driver, queue, buffer).open() as socket:
         yield Endpoint(socket)
-
-
-@asynccontextmanager
-async def hub(
-    port: str,
-    nodes: int,
-    id: int,
-    *,
-    protocol: str = "cima",
-    network: int = 0,
-    baud: int = DEFAULT_BAUD,
-    rts: bool = False,
-    collisions: str | None = None,
-    mtu: int | None = None,
-    guard: str = "0us",
-    answer_time: str | None = None,
-    slot_time: str | None = None,
-    queue: int = 64,
-    buffer: int = 1024,
-) -> AsyncIterator[Endpoint]:
-    """Be the hub of the line or the radio at a port, and its node `id`, while the block lasts.
-
-    The settings are those of `macstack hub`, and `queue` and `buffer` those of `join`. The whole
-    network waits while the program blocks the event loop.
-    """
-    _check_sizes(queue, buffer)
-    hides_collisions = limits.collisions_at(port, collisions) != "garbled"
-    is_radio = limits.is_radio(port, collisions)
-    if mtu is None:
-        mtu = DEFAULT_RADIO_MTU if is_radio else DEFAULT_MTU
-    for key, number in {"nodes": nodes, "network": network, "mtu": mtu, "baud": baud}.items():
-        limits.check_number(key, number)
-    if not 1 <= id <= nodes:
-        raise InputError(f"there is no node {id} in a network of {nodes}")
-    settings = HubSettings(
-        nodes=nodes,
-        protocol=protocol_code(protocol, hides_collisions),
-        network=network,
-        mtu=mtu,
-        baud=baud,
-        is_radio=is_radio,
-        guard_s=limits.seconds("guard", guard) or 0,
-        answer_time_s=limits.seconds("answer_time", answer_time),
-        shortest_slot_s=limits.seconds("slot_time", slot_time) or 0,
-    )
-    limits.check_answer_time(settings.answer_time_s, settings.guard_s, baud)
-    check_is_no_oracle(protocol)
-    slots = Slots(settings, referees_copy(protocol, nodes, hides_collisions))
-    own_node = Station(ProtocolChoice(id, protocol), random_boot_id(), network)
-    driver = HubDriver(Hub(slots, own_node), rts)
-    socket = PacketSocket(driver, queue, buffer)
-    async with AsyncExitStack() as stack:
-        await stack.enter_async_context(driver.open(port))
-        stack.push_async_callback(driver.end)
-        await stack.enter_async_context(background(driver.carry_out(driver.hub.run)))
-        yield Endpoint(await stack.enter_async_context(socket.open()))

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 from macstack.protocols.base import COLLISION, SUCCESS, Feedback, Schedule
 from macstack.protocols.bounds import Bounds
+from macstack.protocols.referee import Recovering
 
 _MAX_HURDLES = 64
 _MAX_HEIGHT = 255
@@ -59,10 +60,10 @@ class CimaPaper(Schedule):
         return bytes(leads)
 
 
-class Cima(CimaPaper):
+class Cima(CimaPaper, Recovering):
     """Algorithm 1 with recovery. On a clean channel it is Algorithm 1, slot for slot.
 
-    Nodes that agree never collide, so two `e` in a row tell everybody to start afresh:
+    Nodes that agree never collide, so two `e` in a row tell everybody to reset:
 
       5. On an `e` that does not follow an `e`, B stays as it is. In the next slot, only a node
          that sent in that `e` may send.
@@ -80,6 +81,9 @@ class Cima(CimaPaper):
         if self.collisions == 1 and not self.lost:  # step 5
             return False
         return self.owner(slot) == self.node
+
+    def has_turn(self, slot: int, node: int) -> bool:
+        return self.owner(slot) == node
 
     def tried(self, success: bool) -> None:
         self.lost = not success

@@ -8,14 +8,15 @@ sends. As in CIMA, the state follows from the feedback alone. After each slot:
   2. A collision halves the group (after Capetanakis, and Tsybakov and Mikhailov).
   3. An idle slot, or the end of a turn, moves on to the next group. That is the rest of a group
      that collided, or else as many nodes as their ages and the rate make likely to hold a packet.
-  4. More collisions than halving can explain tell all nodes to start afresh.
+  4. More collisions than halving can explain tell all nodes to reset.
 
 docs/protocol.md has the rule in full, with its reasons.
 """
 
 from collections import deque
 
-from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback, Protocol
+from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback
+from macstack.protocols.referee import Recovering
 
 TURN_LIMIT = 32  # successes
 FULL_RATE = 65_536  # the `rate` at which a turn ends in every slot
@@ -23,7 +24,7 @@ RATE_MEMORY = 256  # slots
 _HORIZON = 32  # slots; the longest promise
 
 
-class CimaGroup(Protocol):
+class CimaGroup(Recovering):
     hears_last = True
 
     def start(self) -> None:
@@ -51,6 +52,9 @@ class CimaGroup(Protocol):
 
     def sends(self, slot: int, queued: int) -> bool:
         return self.is_member(self.node)
+
+    def has_turn(self, slot: int, node: int) -> bool:
+        return self.is_member(node)
 
     def is_member(self, node: int) -> bool:
         return (node - self.first) % self.nodes < self.size

@@ -64,6 +64,3 @@ class Central(Oracle):
     def hear(self, slot: int, feedback: Feedback) -> None:
         lengths = list(map(len, self.queues))
         self.chosen = 1 + lengths.index(max(lengths))
-
-
-BY_NAME: dict[str, type[Oracle]] = {"pgd-csma": PgdCsma, "dcsma": Dcsma, "central": Central}

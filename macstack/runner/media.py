@@ -1,7 +1,7 @@
 """Makes the channel that a scenario describes, with the medium that carries its frames."""
 
 from macstack.core.frames import protocol_code, unpack
-from macstack.core.framing import without_padding
+from macstack.core.kiss import without_padding
 from macstack.core.slots import HubSettings, Slots
 from macstack.core.station import Station
 from macstack.lockstep.bus_channel import BusChannel

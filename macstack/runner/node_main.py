@@ -15,7 +15,8 @@ from macstack.net.driver import NodeDriver, random_boot_id
 from macstack.net.event_loop import run_loop
 from macstack.net.links import is_socket
 from macstack.net.links.link import SerialOptions
-from macstack.protocols.registry import ProtocolChoice, blaming_protocols
+from macstack.protocols.plugins import blaming_protocols
+from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent import AgentStation
 from macstack.system.processes import die_with
 from macstack.text import printable

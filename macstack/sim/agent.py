@@ -6,17 +6,9 @@ Reset, and answers a Query with its counters. A deployed node has none.
 
 from zlib import crc32
 
+from macstack.core import frames
 from macstack.core.counters import distance, is_after, wrap
-from macstack.core.frames import (
-    FLAG_TEST,
-    MAX_PAYLOAD,
-    AnyFrame,
-    Damaged,
-    Data,
-    Foreign,
-    Incoming,
-    is_test,
-)
+from macstack.core.frames import AnyFrame, Damaged, Data, Foreign, Incoming, is_test
 from macstack.core.machine import Outgoing, Output
 from macstack.core.outbox import Outbox
 from macstack.core.station import Station
@@ -101,8 +93,8 @@ class AgentOutbox(Outbox):
 
     def begin_slot(self, slot: int, mtu: int) -> None:
         if self._tests and not self.queued_test:
-            payload = payload_of(self._serial, min(self._offer.size, MAX_PAYLOAD))
-            self.queued_test = Outgoing(self._offer.dst, payload, FLAG_TEST)
+            payload = payload_of(self._serial, min(self._offer.size, frames.MAX_PAYLOAD))
+            self.queued_test = Outgoing(self._offer.dst, payload, frames.FLAG_TEST)
             self.packets.append(self.queued_test)
         super().begin_slot(slot, mtu)
 

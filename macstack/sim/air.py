@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
-from macstack.core.framing import KISS_DATA, Kiss, kiss_message
+from macstack.core.kiss import KISS_DATA, Kiss, kiss_message
 from macstack.protocols.chance import stream
 from macstack.system.pty import Pty
 

@@ -8,14 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from macstack.core import frames as v2
-from macstack.core.frames import (
-    BROADCAST,
-    AnyFrame,
-    Damaged,
-    Data,
-    Receipt,
-    is_test,
-)
+from macstack.core.frames import BROADCAST, AnyFrame, Damaged, Data, Receipt, is_test
 from macstack.core.outbox import MAX_ATTEMPTS
 from macstack.core.slots import Outcome, Slots
 from macstack.protocols.base import COLLISION

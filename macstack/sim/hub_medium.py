@@ -10,8 +10,8 @@ from macstack.core.hub import Hub
 from macstack.core.slots import Outcome
 from macstack.core.station import Station
 from macstack.errors import MacstackError
-from macstack.net.driver import HubDriver
 from macstack.net.event_loop import background
+from macstack.net.gateway import HubDriver
 from macstack.net.links.link import SECOND_READER
 from macstack.sim.agent_frames import Query, Status, as_foreign, from_foreign
 from macstack.sim.hub_channel import HubChannel

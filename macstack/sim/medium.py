@@ -16,7 +16,6 @@ AnswerListener = Callable[[int, int], None]
 
 log = logging.getLogger("macstack")
 
-REOPEN = 0.25  # seconds between tries to open a port that was unplugged
 COLLISION_FREE = ("cima", "cima-last", "tdma")  # also soon after a fault
 MAX_FAILURES = 2000
 MAX_KINDS_OF_REFUSAL = 50

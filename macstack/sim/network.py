@@ -4,9 +4,7 @@ import sys
 from dataclasses import dataclass
 from enum import IntEnum
 
-from macstack.core.frames import (
-    MAX_PAYLOAD,
-)
+from macstack.core.frames import MAX_PAYLOAD
 
 
 class Mode(IntEnum):

@@ -10,7 +10,7 @@ import pytest
 import macstack
 from macstack import Scenario
 from macstack.experiments.simulator import simulate
-from macstack.protocols.registry import BUILT_IN, ORACLES
+from macstack.protocols.registry import BUILT_IN
 from tests.algorithm_one import literal_trace
 from tests.support import ROOT, Rows, read_trace
 
@@ -58,7 +58,7 @@ async def test_a_faulty_run_repeats_on_every_link(tmp_path, protocol):
     assert {feedback for _, feedback, _ in traces[0]} == {"0", "1", "e"}
 
 
-@pytest.mark.parametrize("protocol", [*BUILT_IN, *ORACLES])
+@pytest.mark.parametrize("protocol", BUILT_IN)
 @pytest.mark.parametrize("faults", [[], EVERY_FAULT[:2], EVERY_FAULT])
 async def test_a_sweep_cell_has_the_trace_of_separate_nodes(tmp_path, protocol, faults):
     settings = {"protocol": protocol, "nodes": 5, "slots": 2000, "faults": faults, "link": "memory"}

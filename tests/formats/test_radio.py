@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from macstack.core import frames as v2
-from macstack.core.framing import Kiss
-from macstack.protocols.recovery import is_heads
+from macstack.core.kiss import Kiss
+from macstack.protocols.radio import is_heads
 from tests.support import frame_on_air, kiss_encode
 
 HERE = Path(__file__).parent

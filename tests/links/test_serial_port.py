@@ -20,11 +20,11 @@ from serial.urlhandler.protocol_loop import Serial as Loopback
 from macstack import InputError
 from macstack.lockstep.codec import encode
 from macstack.lockstep.frames import Bye
-from macstack.lockstep.link import open_frame_link
 from macstack.net.links import second_reader
 from macstack.net.links.link import SerialOptions
 from macstack.net.links.threaded_port import send_with_rts
 from macstack.system.pty import Pty
+from tests.nodes import open_frame_link
 
 FRAME = Bye(0, bytes(range(256)))
 EVERY_BYTE = encode([FRAME])

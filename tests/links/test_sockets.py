@@ -8,10 +8,10 @@ import pytest
 
 from macstack.lockstep.codec import encode
 from macstack.lockstep.frames import Bye, Reason
-from macstack.lockstep.link import open_frame_link
 from macstack.net.event_loop import run_loop
 from macstack.net.links.link import SerialOptions
 from macstack.sim.agent_frames import Query
+from tests.nodes import open_frame_link
 
 
 @pytest.mark.parametrize("on_uvloop", [False, True])

@@ -3,7 +3,7 @@
 import asyncio
 from collections import defaultdict
 
-from macstack.core.framing import KISS_DATA, Kiss, kiss_message
+from macstack.core.kiss import KISS_DATA, Kiss, kiss_message
 from macstack.core.machine import airtime
 from macstack.net.links.kiss import KissLink
 from macstack.net.links.link import serial_link

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from macstack.core import frames as v2
 from macstack.core.frames import HIDES_COLLISIONS
-from macstack.core.framing import FEND, KISS_DATA, Kiss, kiss_message
+from macstack.core.kiss import FEND, KISS_DATA, Kiss, kiss_message
 from macstack.lockstep.codec import pack
 from macstack.system.pty import Pty
 from tests.support import frame_on_air, kiss_encode, wait_for

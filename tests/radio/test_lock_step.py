@@ -9,7 +9,7 @@ import pytest
 from macstack import Scenario
 from macstack.experiments import simulator
 from macstack.experiments.cells import Cell, measure
-from macstack.protocols.recovery import is_heads
+from macstack.protocols.radio import is_heads
 from tests.support import ROOT, Rows, read_trace, tshark
 
 PROTOCOLS = ["cima", "cima-last", "cima-group"]

@@ -11,7 +11,8 @@ import pytest
 
 from macstack.protocols.base import COLLISION, IDLE, SUCCESS
 from macstack.protocols.cima import Cima
-from macstack.protocols.recovery import RadioCima, RadioCimaGroup, Referee
+from macstack.protocols.radio import RadioCima, RadioCimaGroup
+from macstack.protocols.referee import Referee
 
 SLOTS = 5000
 # In these slots the nodes that agree have nothing to send.

@@ -8,7 +8,7 @@ import pytest
 import macstack
 from macstack import InputError, Scenario
 from macstack.experiments.simulator import simulate
-from macstack.protocols.registry import BUILT_IN, ORACLES
+from macstack.protocols.registry import BUILT_IN
 from macstack.runner import remote, requests
 from macstack.runner.control import Control
 from macstack.runner.launcher import whole_run
@@ -47,7 +47,7 @@ async def steer(control, draw):
 @pytest.mark.parametrize(
     ("protocol", "link"),
     [
-        *((name, "memory") for name in [*BUILT_IN, *ORACLES]),
+        *((name, "memory") for name in BUILT_IN),
         ("cima", "unix"),
         ("cima-group", "unix"),
     ],

@@ -17,7 +17,7 @@ from macstack.lockstep.history import (
     unpack_history,
 )
 from macstack.protocols.base import Feedback
-from macstack.protocols.recovery import Referee
+from macstack.protocols.referee import Referee
 from macstack.sim.agent_frames import AgentFrame, Query, as_foreign, from_foreign
 from macstack.sim.fault_schedule import BEACON_BITS
 from tests.strategies import frames

@@ -3,16 +3,19 @@
 A URL with no scheme of ours is a serial port, or one of pyserial's URLs.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 
+from macstack.errors import InputError, MacstackError
 from macstack.net.event_loop import sharpen_loop_clock
-from macstack.net.links.link import Link, Receiver, SerialOptions
+from macstack.net.links.link import Link, LinkDown, Receiver, SerialOptions
 
 SOCKETS = ("tcp", "unix")  # these modules also have `listen` and `is_private`
 SCHEMES = (*SOCKETS, "kiss")
+REOPEN_S = 0.25  # between attempts to open a port that was unplugged
 
 
 def scheme_of(url: str) -> str:
@@ -51,3 +54,34 @@ def listen(url: str, new_receiver: Callable[[], Receiver]) -> AbstractAsyncConte
 def is_private(url: str) -> bool:
     """Whether only this machine can reach a socket."""
     return bool(module_for(url).is_private(url))
+
+
+async def open_now(url: str, receiver: Receiver, options: SerialOptions) -> Link:
+    """For one who does not wait for the other end, so that any failure is an InputError."""
+    try:
+        return await open_link(url, receiver, options)
+    except LinkDown as error:
+        raise InputError(f"cannot open {url}: {error}") from None
+
+
+@asynccontextmanager
+async def kept_open(
+    url: str,
+    new_receiver: Callable[[], Receiver],
+    options: SerialOptions,
+    is_wanted: Callable[[], bool],
+) -> AsyncIterator[None]:
+    """Open a link now. While the block lasts and it is wanted, open it again if it closes."""
+
+    async def reopen(link: Link) -> None:
+        while True:
+            await asyncio.sleep(REOPEN_S)
+            if not link.is_open and is_wanted():
+                with suppress(MacstackError):
+                    link = await open_link(url, new_receiver(), options)
+
+    reopening = asyncio.create_task(reopen(await open_now(url, new_receiver(), options)))
+    try:
+        yield
+    finally:
+        reopening.cancel()

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from macstack.core.framing import Kiss, kiss_message
+from macstack.core.kiss import Kiss, kiss_message
 from macstack.core.machine import Port
 from macstack.errors import InputError
 from macstack.net.links import tcp

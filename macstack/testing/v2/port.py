@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from macstack.core.frames import Damaged
 from macstack.errors import InputError, MacstackError
 from macstack.lockstep.codec import Decoder, Frame
-from macstack.lockstep.link import FrameLink, open_frame_link
-from macstack.net.links import is_socket
-from macstack.net.links.link import LinkDown, SerialOptions
+from macstack.lockstep.link import FrameLink
+from macstack.net.links import is_socket, open_now
+from macstack.net.links.link import SerialOptions
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,10 +41,7 @@ class Port:
     async def open(self, url: str, baud: int) -> None:
         if is_socket(url):
             raise InputError(f"a device is checked on its serial port, and not on {url}")
-        try:
-            await open_frame_link(url, self, SerialOptions(baud))
-        except LinkDown as error:
-            raise InputError(f"cannot open {url}: {error}") from None
+        await open_now(url, FrameLink(self), SerialOptions(baud))
 
     async def close(self) -> None:
         self.link.close()

@@ -1,0 +1,116 @@
+"""A program as the hub of a shared line or of radios, and as one of its nodes."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from macstack.core.frames import DEFAULT_MTU, DEFAULT_RADIO_MTU, AnyFrame, protocol_code
+from macstack.core.hub import Hub
+from macstack.core.hub_states import State
+from macstack.core.machine import DEFAULT_BAUD
+from macstack.core.slots import HubSettings, Slots
+from macstack.core.station import Station
+from macstack.errors import InputError
+from macstack.net import limits
+from macstack.net.driver import Driver, random_boot_id
+from macstack.net.endpoint import Endpoint, check_sizes
+from macstack.net.event_loop import background
+from macstack.net.links import is_socket, kept_open
+from macstack.net.links.link import SerialOptions
+from macstack.net.packet_socket import PacketSocket
+from macstack.protocols.registry import ProtocolChoice, check_is_no_oracle, referees_copy
+
+
+@asynccontextmanager
+async def hub(
+    port: str,
+    nodes: int,
+    id: int,
+    *,
+    protocol: str = "cima",
+    network: int = 0,
+    baud: int = DEFAULT_BAUD,
+    rts: bool = False,
+    collisions: str | None = None,
+    mtu: int | None = None,
+    guard: str = "0us",
+    answer_time: str | None = None,
+    slot_time: str | None = None,
+    queue: int = 64,
+    buffer: int = 1024,
+) -> AsyncIterator[Endpoint]:
+    """Be the hub of the line or the radio at a port, and its node `id`, while the block lasts.
+
+    The settings are those of `macstack hub`, and `queue` and `buffer` those of `join`. The whole
+    network waits while the program blocks the event loop.
+    """
+    check_sizes(queue, buffer)
+    hides_collisions = limits.collisions_at(port, collisions) != "garbled"
+    is_radio = limits.is_radio(port, collisions)
+    if mtu is None:
+        mtu = DEFAULT_RADIO_MTU if is_radio else DEFAULT_MTU
+    for key, number in {"nodes": nodes, "network": network, "mtu": mtu, "baud": baud}.items():
+        limits.check_number(key, number)
+    if not 1 <= id <= nodes:
+        raise InputError(f"there is no node {id} in a network of {nodes}")
+    settings = HubSettings(
+        nodes=nodes,
+        protocol=protocol_code(protocol, hides_collisions),
+        network=network,
+        mtu=mtu,
+        baud=baud,
+        is_radio=is_radio,
+        guard_s=limits.seconds("guard", guard) or 0,
+        answer_time_s=limits.seconds("answer_time", answer_time),
+        shortest_slot_s=limits.seconds("slot_time", slot_time) or 0,
+    )
+    limits.check_answer_time(settings.answer_time_s, settings.guard_s, baud)
+    check_is_no_oracle(protocol)
+    slots = Slots(settings, referees_copy(protocol, nodes, hides_collisions))
+    own_node = Station(ProtocolChoice(id, protocol), random_boot_id(), network)
+    driver = HubDriver(Hub(slots, own_node), rts)
+    socket = PacketSocket(driver, queue, buffer)
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(driver.open(port))
+        stack.push_async_callback(driver.end)
+        await stack.enter_async_context(background(driver.carry_out(driver.hub.run)))
+        yield Endpoint(await stack.enter_async_context(socket.open()))
+
+
+class HubDriver(Driver):
+    def __init__(self, hub: Hub, rts: bool = False) -> None:
+        super().__init__(hub, hub.own_node, SerialOptions(hub.settings.baud, rts))
+        self.hub = hub
+
+    @property
+    def is_idle(self) -> bool:
+        return self.hub.state is State.IDLE
+
+    @asynccontextmanager
+    async def open(self, url: str) -> AsyncIterator[None]:
+        """Raises MacstackError if the line has a hub already."""
+        if is_socket(url):
+            needs = "the serial port of a shared line, or a modem such as kiss:tcp://HOST:PORT"
+            raise InputError(f"a hub needs {needs}, and not {url}")
+        async with kept_open(url, lambda: self, self.serial, lambda: not self.error):
+            try:
+                await self.until(lambda: self.is_idle)
+                yield
+            finally:
+                self.close()
+
+    async def carry_out(self, command: Callable[[float], None]) -> None:
+        """Give the hub a command with the time, and wait until it is idle. Cancelling stops it."""
+        await self.until(lambda: self.is_idle)
+        command(self.now())
+        self.poll()
+        try:
+            await self.until(lambda: self.is_idle)
+        finally:
+            self.hub.stop(self.now())
+
+    async def send(self, frame: AnyFrame, silence_s: float = 0) -> None:
+        await self.carry_out(lambda now: self.hub.send(frame, now, silence_s))
+
+    async def end(self) -> None:
+        """Tell how the last slot went, when no other follows."""
+        await self.send(self.hub.slots.end(done=False))
