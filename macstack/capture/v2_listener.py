@@ -235,9 +235,9 @@ class V2Listener:
 
     def _note_success(self, data: Data) -> Mark:
         pair = (data.src, data.dst)
-        is_repeat = self._latest_ids.get(pair) == (data.boot, data.seq)
+        is_duplicate = self._latest_ids.get(pair) == (data.boot, data.seq)
         self._latest_ids[pair] = (data.boot, data.seq)
-        return Mark.REPEAT if is_repeat else Mark.SUCCESS
+        return Mark.REPEAT if is_duplicate else Mark.SUCCESS
 
     def _write_unresolved(self) -> None:
         for heard in self._held:

@@ -24,7 +24,6 @@ from macstack.sim.agent_frames import Offer, Query, Reset, Status
 
 ASK_AGAIN_S = 1.0  # before a Query that has no answer is repeated
 
-
 _IN_EVERY_SLOT = (v1.Beacon, v1.Relay, Offer)  # of a channel; these take the short way
 
 
@@ -137,8 +136,7 @@ class BothWires:
     def receive(self, data: bytes, now: float) -> None:
         frames = self._port.framing.feed(data, unpack)
         for frame in frames:
-            is_usual = self.wire == v1.VERSION and type(frame) in _IN_EVERY_SLOT
-            if is_usual:
+            if self.wire == v1.VERSION and type(frame) in _IN_EVERY_SLOT:
                 self._receive_on_wire_1(frame, now)
             else:
                 self._receive_frame(frame, now)
@@ -183,9 +181,9 @@ class BothWires:
         foreign = v2.unpack(pack(frame))
         if type(frame) not in (v1.Beacon, v1.Invite):
             station.receive_frame(foreign, now)
-        elif isinstance(foreign, Foreign) and station.watch.is_new_channel(
-            foreign, now, station.is_loyal
-        ):
+            return
+        assert isinstance(foreign, Foreign)
+        if station.watch.is_new_channel(foreign, now, station.is_loyal):
             self.follow(foreign, now)
         else:
             station.withdraw_answer()

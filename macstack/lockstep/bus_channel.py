@@ -118,7 +118,7 @@ class BusChannel(V1Channel):
         if self.health.is_garbled:
             self.hub.hear_noise()
         outcome = self.judge_slot()
-        if outcome.packet and not outcome.is_repeat:
+        if outcome.packet and not outcome.is_duplicate:
             self._addressed.update(self.destinations(outcome.packet))
         self.health.end_slot(success=outcome.packet is not None)
         self.finish_slot(slot, outcome.feedback, outcome.packet.src if outcome.packet else 0)

@@ -91,7 +91,7 @@ class BusDriver(Medium):
         await self._ask_the_silent(self.channel.network.ids)
         return set(self._reported)
 
-    async def collect(self, patience: float, final: bool) -> set[int]:
+    async def collect(self, timeout_s: float, final: bool) -> set[int]:
         channel = self.channel
         last_beacon = channel.stop_listening()
         if not self._link.is_open:
@@ -103,7 +103,7 @@ class BusDriver(Medium):
         nodes = sorted(channel.roster.linked, key=lambda node: (not members[node].link, node))
         self._reported.clear()
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout_s):
                 await asyncio.sleep(self._slot_time)
                 for _ in range(TRIES):
                     await self._ask_the_silent(nodes)

@@ -66,10 +66,10 @@ class V1Channel(Channel):
         if packet := outcome.packet:
             del self.sent[packet.src]
             self.injector.note_boot(packet.src, packet.boot)
-            if not outcome.is_repeat:
+            if not outcome.is_duplicate:
                 self.traffic.depart(packet, slot, packet.age)
             for watcher in self.watchers:
-                mark = Mark.REPEAT if outcome.is_repeat else Mark.SUCCESS
+                mark = Mark.REPEAT if outcome.is_duplicate else Mark.SUCCESS
                 watcher.on_frame(slot, packet.src, packet, mark)
         if self.sent:
             self._book_failures(slot, outcome)

@@ -214,7 +214,7 @@ class LinkChannel(V1Channel):
         senders = list(self.sent)
         outcome = self.judge_slot()
         if packet := outcome.packet:
-            if not outcome.is_repeat:
+            if not outcome.is_duplicate:
                 self._pass_on(packet)
             self.wakes.note_success()
             self._take_promise(packet.src, packet.quiet, bool(packet.flags & FLAG_LAST))

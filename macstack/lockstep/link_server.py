@@ -152,11 +152,11 @@ class LinkServer(Medium):
             await self.wait_for_news(ROLL_CALL)
         return set(self.nodes)
 
-    async def collect(self, patience: float, final: bool) -> set[int]:
+    async def collect(self, timeout_s: float, final: bool) -> set[int]:
         channel = self.channel
         channel.stop_waiting(channel.network.ids)
         now = asyncio.get_running_loop().time
-        deadline = now() + patience
+        deadline = now() + timeout_s
         self._has_sent_last_beacon = final
         reported: set[int] = set()
         owing = set(self.nodes)

@@ -39,7 +39,7 @@ class HubSettings:
 class Outcome(NamedTuple):
     feedback: Feedback
     packet: Data | None = None  # the one that got through
-    is_repeat: bool = False  # it had got through before, and its sender missed the beacon
+    is_duplicate: bool = False  # it had got through before, and its sender missed the beacon
 
 
 _IDLE = Outcome(IDLE)
@@ -108,10 +108,10 @@ class Hub(SlotHistory):
 
     def _acknowledge(self, data: Data) -> Outcome:
         ack = (data.src, data.boot, data.seq)
-        is_repeat = self._acks.get(data.src) == ack
+        is_duplicate = self._acks.get(data.src) == ack
         self._acks[data.src] = ack
         self.latest_ack = ack
-        return Outcome(LAST if data.flags & FLAG_LAST else SUCCESS, data, is_repeat)
+        return Outcome(LAST if data.flags & FLAG_LAST else SUCCESS, data, is_duplicate)
 
 
 class Receiver:

@@ -60,7 +60,7 @@ class Driver:
         await self.until(lambda: self.has_ended)
 
     async def until(self, is_ready: Callable[[], bool]) -> None:
-        """Wait for a change of the link or a Signal. Raises what the machine has raised."""
+        """Wait for a state of the link or of the machine. Raises what the machine has raised."""
         while not self.error and not is_ready():
             self._changed.clear()
             await self._changed.wait()
@@ -95,8 +95,10 @@ class Driver:
             log.log(output.level, "%s", output.text)
         elif output is Signal.JOINED:
             self.joined.set()
-        elif output in (Signal.RUN_ENDED, Signal.HUB_IDLE):
-            self.has_ended |= output is Signal.RUN_ENDED
+        elif output is Signal.RUN_ENDED:
+            self.has_ended = True
+            self._changed.set()
+        elif output is Signal.HUB_IDLE:
             self._changed.set()
         else:
             self.on_output(output)
@@ -124,7 +126,7 @@ class Driver:
             self.poll()
 
     def link_closed(self) -> None:
-        if self.is_open:
+        if self.is_open and not self.link.is_open:  # or it is late news of an earlier link
             self.is_open = False
             self.machine.link_closed()
             self._changed.set()

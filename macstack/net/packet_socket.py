@@ -32,10 +32,10 @@ class PacketSocket:
         self.driver = driver
         self.id = driver.node.id
         self.dropped = 0  # packets that arrived while the buffer was full
-        self.queued = 0  # packets that wait to be sent
-        self._queue = queue
-        self._buffer = buffer
+        self._queue_limit = queue
+        self._buffer_limit = buffer
         self._is_leaving = False
+        self._queued: set[Outgoing] = set()
         self._received: deque[Incoming] = deque()
         self._awaited: dict[Outgoing, str | None] = {}  # each packet's error, once it has a fate
         self._losses: Counter[str] = Counter()  # of its own packets, by reason; not yet raised
@@ -120,6 +120,10 @@ class PacketSocket:
 
     # Sending.
 
+    @property
+    def queued(self) -> int:
+        return len(self._queued)
+
     def check_destination(self, to: int) -> None:
         if not 1 <= to <= self.nodes:
             raise InputError(f"there is no node {to} in a network of {self.nodes}")
@@ -135,9 +139,9 @@ class PacketSocket:
             raise InputError(f"the payload has {len(payload)} bytes, and {limit}")
         if to is not None:
             self.check_destination(to)
-        await self._until(lambda: self.queued < self._queue and not self._running.done())
+        await self._until(lambda: self.queued < self._queue_limit and not self._running.done())
         packet = Outgoing(to or BROADCAST, payload, flags)
-        self.queued += 1
+        self._queued.add(packet)
         self.driver.node.send(packet)
         self.driver.flush()
         if wait:
@@ -148,7 +152,7 @@ class PacketSocket:
         try:
             await self._until(lambda: self._awaited[packet] is not None)
         except MacstackError:  # the node has ended, and `flush` need not tell of this packet again
-            self.queued -= 1
+            self._queued.discard(packet)
             raise
         finally:
             error = self._awaited.pop(packet)
@@ -187,22 +191,24 @@ class PacketSocket:
         return packet
 
     def _tell_room(self) -> None:
-        self.driver.node.set_room(0 if self._is_leaving else self._buffer - len(self._received))
+        self.driver.node.set_room(
+            0 if self._is_leaving else self._buffer_limit - len(self._received)
+        )
 
     def _take(self, output: Output) -> None:
         if type(output) is Received:
             if self.driver.is_pipe or not is_probe(output.packet):
                 self._received.append(output.packet)
             self._tell_room()
-        elif type(output) is Fate:
-            self.queued -= 1
+        elif type(output) is Fate and output.packet in self._queued:
+            self._queued.remove(output.packet)
             if output.error:
                 self._losses[output.error] += 1
             if output.packet in self._awaited:
                 self._awaited[output.packet] = output.error
         elif output is Signal.DROPPED and not self._is_leaving:
             if not self.dropped:
-                unread = count(self._buffer, "packet")
+                unread = count(self._buffer_limit, "packet")
                 log.warning("node %d has %s unread, and drops what comes", self.id, unread)
             self.dropped += 1
         self._changed.set()

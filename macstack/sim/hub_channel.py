@@ -34,17 +34,20 @@ _DROP_REASONS: dict[int, str] = {
 
 
 @dataclass(slots=True)
-class _Attempt:
+class _Delivery:
     """The latest packet that has got through from one node to one destination."""
 
     packet: Data
-    tries: int = 0
+    attempts: int = 0
     receipt: int = Receipt.NONE
     is_settled: bool = False  # it has been booked as delivered or dropped
 
     @property
     def is_hopeless(self) -> bool:
-        return self.tries >= MAX_ATTEMPTS or self.receipt in (Receipt.TOO_LARGE, Receipt.RESTARTED)
+        return self.attempts >= MAX_ATTEMPTS or self.receipt in (
+            Receipt.TOO_LARGE,
+            Receipt.RESTARTED,
+        )
 
 
 class HubChannel(Channel):
@@ -65,7 +68,7 @@ class HubChannel(Channel):
         self.with_agent: set[int] = set()  # those that have sent a test packet or a Status
         self._now = 0.0  # in seconds, as of the latest opening or closing of a slot
         self._held: list[Frame] = []  # the open slot's frames, until their fate is known
-        self._attempts: dict[tuple[int, int], _Attempt] = {}  # by sender and destination
+        self._deliveries: dict[tuple[int, int], _Delivery] = {}  # by sender and destination
         self._confirmed: Counter[int] = Counter()  # by destination
         self._last_contact = dict.fromkeys(network.ids, 0)  # its latest Offer or success
         for node in network.ids:  # there is no greeting, so any node may be there
@@ -174,7 +177,7 @@ class HubChannel(Channel):
             sender = self._sender_of(frame)
             may_fail_here = not self.hub.packet or self.network.hides_collisions
             if frame is self.hub.packet:
-                self.show(sender, frame, Mark.REPEAT if self._is_repeat(frame) else Mark.SUCCESS)
+                self.show(sender, frame, Mark.REPEAT if self._is_duplicate(frame) else Mark.SUCCESS)
             elif self._is_timely(frame) and may_fail_here:
                 mark = self.book_failure(sender, len(senders), is_garbled=feedback is COLLISION)
                 self.show(sender, frame, mark)
@@ -185,40 +188,40 @@ class HubChannel(Channel):
     def _is_timely(self, frame: Frame) -> bool:
         return type(frame) is Data and bool(self._sender_of(frame)) and self.hub.is_timely(frame)
 
-    def _is_repeat(self, packet: Data) -> bool:
-        attempt = self._attempts.get((packet.src, packet.dst))
-        return bool(attempt and _id_of(attempt.packet) == _id_of(packet))
+    def _is_duplicate(self, packet: Data) -> bool:
+        delivery = self._deliveries.get((packet.src, packet.dst))
+        return bool(delivery and _id_of(delivery.packet) == _id_of(packet))
 
     def _book(self, packet: Data, receipt: int, slot: int) -> None:
         pair = (packet.src, packet.dst)
         self.injector.note_boot(packet.src, packet.boot)
         self._last_contact[packet.src] = slot
         (self.with_agent if is_test(packet) else self.with_application).add(packet.src)
-        if not self._is_repeat(packet):
-            if earlier := self._attempts.get(pair):
+        if not self._is_duplicate(packet):
+            if earlier := self._deliveries.get(pair):
                 self._drop(earlier)  # unless it is settled, its sender has given it up
-            self._attempts[pair] = _Attempt(packet)
-        attempt = self._attempts[pair]
-        attempt.tries += 1
-        attempt.receipt = receipt
-        if attempt.is_settled:
+            self._deliveries[pair] = _Delivery(packet)
+        delivery = self._deliveries[pair]
+        delivery.attempts += 1
+        delivery.receipt = receipt
+        if delivery.is_settled:
             return
         if receipt == Receipt.TAKEN or packet.dst == BROADCAST:
-            attempt.is_settled = True
+            delivery.is_settled = True
             self._confirmed[packet.dst] += 1
             if (arrival := self.traffic.depart(packet, slot)) is not None:
                 self.stopwatch.note_departure(packet.src, arrival, self._now)
-        elif attempt.is_hopeless and is_test(packet):
-            self._drop(attempt)
+        elif delivery.is_hopeless and is_test(packet):
+            self._drop(delivery)
             self.traffic.repeat_offer(packet.src)
 
-    def _drop(self, attempt: _Attempt) -> None:
-        if attempt.is_settled:
+    def _drop(self, delivery: _Delivery) -> None:
+        if delivery.is_settled:
             return
-        attempt.is_settled = True
-        packet = attempt.packet
+        delivery.is_settled = True
+        packet = delivery.packet
         account = self.traffic.accounts[packet.src]
-        reason = _DROP_REASONS[attempt.receipt]
+        reason = _DROP_REASONS[delivery.receipt]
         if is_test(packet):
             account.drop_serial(serial_of(packet.payload), reason)
         else:
@@ -227,17 +230,17 @@ class HubChannel(Channel):
     # For the report.
 
     def settle(self) -> None:
-        """Book the applications' packets that have had all their tries."""
-        for attempt in self._attempts.values():
-            if attempt.is_hopeless:
-                self._drop(attempt)
+        """Book the applications' packets that have had all their attempts."""
+        for delivery in self._deliveries.values():
+            if delivery.is_hopeless:
+                self._drop(delivery)
 
     def unconfirmed_destinations(self, sender: int) -> list[int]:
         """Those that did not take the latest packet that the hub heard from this sender."""
         return sorted(
             dst
-            for (src, dst), attempt in self._attempts.items()
-            if src == sender and attempt.receipt != Receipt.TAKEN
+            for (src, dst), delivery in self._deliveries.items()
+            if src == sender and delivery.receipt != Receipt.TAKEN
         )
 
     def has_application_traffic(self) -> bool:

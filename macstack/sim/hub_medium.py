@@ -90,17 +90,17 @@ class HubMedium(Medium):
         await asyncio.sleep(0)  # a line that has been unplugged answers at once
         return present | ({hub.own_id} - {0})
 
-    async def collect(self, patience: float, final: bool) -> set[int]:
+    async def collect(self, timeout_s: float, final: bool) -> set[int]:
         channel = self.channel
         hub = self.hub
         channel.is_slot_open = False
         await self.driver.end()
         if final and hub.settings.is_radio:
-            patience += QUERIES * len(channel.with_agent) * hub.times.long_timeout_s
+            timeout_s += QUERIES * len(channel.with_agent) * hub.times.long_timeout_s
         hub.reported = channel.with_agent & {hub.own_id}
         hub.is_querying = True
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout_s):
                 for _ in range(QUERIES):
                     await self._query(channel.with_agent - hub.reported)
         hub.is_querying = False

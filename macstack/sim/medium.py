@@ -39,7 +39,7 @@ class Medium(ABC):
         """Wait a moment for news, and name the nodes that are ready for the first slot."""
 
     @abstractmethod
-    async def collect(self, patience: float, final: bool) -> set[int]:
+    async def collect(self, timeout_s: float, final: bool) -> set[int]:
         """Hand out what is still on its way, and read the nodes' counters. Names who gave them.
 
         With `final`, a last beacon tells the last slot's feedback, and no slot may follow.

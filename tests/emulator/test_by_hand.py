@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import zlib
 
 import pytest
@@ -9,7 +10,9 @@ import pytest
 from firmware_sim import Uart
 from macstack.core.frames import Damaged
 from macstack.lockstep import frames as wire
+from macstack.lockstep.codec import encode
 from macstack.lockstep.frames import Bye, Hello, Reason
+from tests.core.machines import of_unknown_kind
 from tests.nodes import new_client
 from tests.support import Client, read_trace, wait_for
 
@@ -135,3 +138,21 @@ def test_across_hosts_only_with_the_secret(cli, hosts):
     cli.start(f"{line} --no-secret", hosts.within(0))
     node(1, 1, "").says("joined")
     node(2, 1, "open sesame").says("does not know this node's secret")
+
+
+def test_a_node_that_persists_serves_one_channel_after_another(cli):
+    node = cli.start(f"node --id 1 --persist --connect {cli.url}")
+    for run in (1, 2):
+        assert cli.channel("--nodes 1 --slots 100").report()["delivered"] > 50
+        node.says("the channel has ended its run; waiting for the next", times=run)
+    node.terminate()
+    node.finish()
+
+
+def test_a_channel_of_an_unknown_version_is_named(cli):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        node = cli.start(f"node --id 1 --connect tcp://127.0.0.1:{server.getsockname()[1]}")
+        with server.accept()[0] as connection:
+            connection.sendall(encode([of_unknown_kind(0x31)]))
+            node.finish(status=1)
+    assert "the channel speaks wire version 3, not 1 or 2" in node.err.read_text()

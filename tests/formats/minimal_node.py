@@ -167,9 +167,9 @@ class MinimalNode:
         if number != self._relayed:
             return
         self._relayed = (self._relayed + 1) % 256
-        is_repeat = self._latest.get(src) == (boot, seq)
+        is_duplicate = self._latest.get(src) == (boot, seq)
         self._latest[src] = (boot, seq)
-        if not is_repeat and not flags & TEST_PACKET:
+        if not is_duplicate and not flags & TEST_PACKET:
             self.received.append((src, payload))
 
     def _on_beacon(self, slot, nodes, protocol, mode, mtu, guard, node, boot, seq, history):

@@ -4,6 +4,7 @@ On a busy machine their answers come late, so these check what arrives, and not 
 """
 
 import asyncio
+import json
 import random
 import signal
 import sys
@@ -39,9 +40,31 @@ def output(end):
 
 
 def test_a_run_delivers_its_test_traffic(cli):
-    report = cli.report(f"run --link rs485 --network 9 --load 0.3 --slots 400 --echo {FAST}")
-    assert report["delivered"] > 60 and report["duplicates"] == 0 and report["mean_delay_ms"] > 0
-    assert report["arrived"] == report["delivered"] + report["queued"] + report["dropped"]
+    """Such a run goes on until its queues are empty, however busy the machine is."""
+    rows = [f"{slot},{slot % 4 + 1}" for slot in range(0, 360, 3)]
+    (cli.folder / "in.csv").write_text("\n".join(["slot,node", *rows]))
+    report = cli.report(f"run --link rs485 --network 9 --arrivals in.csv --echo {FAST}")
+    assert [(node["delivered"], node["received"]) for node in report["nodes"]] == 4 * [(30, 30)]
+    assert (report["queued"], report["dropped"], report["duplicates"]) == (0, 0, 0)
+    assert report["mean_delay_ms"] > 0
+
+
+def test_a_node_that_persists_serves_one_hub_after_another(cli, ports):
+    node = cli.start(f"node --id 2 --persist --connect {ports[2]} {FAST}")
+    for run in (1, 2):
+        hub = cli.start(f"hub {ports[0]} --nodes 2 --id 1 --load 0.5 --slots 300 --json - {FAST}")
+        assert hub.report()["nodes"][1]["delivered"]
+        node.says("the hub has ended its run; waiting for the next", times=run)
+    node.terminate()
+    node.finish()
+
+
+def test_both_ends_of_a_pipe_refuse_the_hubs_test_traffic(cli, ports):
+    one = with_input(cli, f"hub {ports[0]} --nodes 2 --id 1 --to 2 --load 0.5 --json r.json", b"a")
+    two = with_input(cli, f"node --id 2 --to 1 --connect {ports[2]}", DATA[:3000])
+    assert (output(one), output(two)) == (DATA[:3000], b"a")
+    report = json.loads((cli.folder / "r.json").read_text())
+    assert report["queued"] > 0 and report["mean_delay"] is None  # only test packets have a delay
 
 
 def test_a_hub_sends_no_test_traffic_unless_it_is_asked_to(cli, ports, tmp_path):

@@ -52,7 +52,7 @@ def test_a_packet_whose_acknowledgement_is_missed_comes_again_and_is_delivered_o
     network.nodes[0].outbox.packets.append(Outgoing(2, b"one"))
     network.nodes[1].outbox.packets.append(Outgoing(1, b"two"))
     outcomes = [network.step(), network.step(deaf={1}), *(network.step() for _ in range(4))]
-    assert [outcome.is_repeat for outcome in outcomes if outcome.packet] == [False, False, True]
+    assert [outcome.is_duplicate for outcome in outcomes if outcome.packet] == [False, False, True]
     assert network.received == [b"one", b"two"]
 
 

@@ -5,10 +5,11 @@ import os
 import sys
 
 from tools.benchmark.goodput import goodput
-from tools.benchmark.lockstep import release, scaling, speed, start_up
+from tools.benchmark.lockstep import scaling, speed, start_up
 from tools.benchmark.measuring import use_cores
 from tools.benchmark.page import page
 from tools.benchmark.realtime import real_time
+from tools.benchmark.release import release
 from tools.benchmark.rs485 import rs485
 from tools.benchmark.sweeps import sweeps
 

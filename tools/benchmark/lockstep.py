@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 import psutil
@@ -15,12 +14,10 @@ import psutil
 from tools.benchmark import barrier
 from tools.benchmark.measuring import MACSTACK, Row, paired, run
 
-ROOT = Path(__file__).parents[2]
-RELEASE = "e18a8d5"
 TARGETS = {4: 0.6, 16: 1.5, 64: 3.0}
 
 
-def _speed(flags: str, program: Sequence[str] = MACSTACK) -> float:
+def slots_a_second(flags: str, program: Sequence[str] = MACSTACK) -> float:
     return float(run(flags, program)["slots_per_second"])
 
 
@@ -32,23 +29,10 @@ def _barrier(nodes: int) -> float:
 def speed() -> Iterator[Row]:
     for nodes, target in TARGETS.items():
         flags = f"--nodes {nodes} --slots 8000"
-        ours, theirs, ratio = paired(partial(_speed, flags), partial(_barrier, nodes))
+        ours, theirs, ratio = paired(partial(slots_a_second, flags), partial(_barrier, nodes))
         figures = f"{ours:,.0f}", f"{theirs:,.0f}", f"{ratio:.2f}x"
         yield Row(f"slots a second, {nodes} nodes", *figures, f">= {target}x", ratio >= target)
-    yield Row("slots a second, 256 nodes", f"{_speed('--nodes 256 --slots 4000'):,.0f}")
-
-
-def release() -> Iterator[Row]:
-    """Lock-step beside release 1.0.0, which is taken from the repository's history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        released = ("env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "macstack")
-        for nodes in TARGETS:
-            flags = f"--nodes {nodes} --slots 8000"
-            ours, theirs, ratio = paired(partial(_speed, flags), partial(_speed, flags, released))
-            figures = f"{ours:,.0f}", f"{theirs:,.0f}", f"{ratio:.2f}x"
-            yield Row(f"slots a second beside 1.0.0, {nodes} nodes", *figures, ">= 1x", ratio >= 1)
+    yield Row("slots a second, 256 nodes", f"{slots_a_second('--nodes 256 --slots 4000'):,.0f}")
 
 
 def _wall_time(*commands: list[str]) -> float:
@@ -94,7 +78,9 @@ def scaling() -> Iterator[Row]:
         outputs = f"--trace {folder}/t.csv {capture}"
         long = f"--slots 50000 {outputs}"
         short = f"--slots 5000 {outputs}"
-        ours, theirs, ratio = paired(lambda: 50_000 / _speed(long), lambda: 5000 / _speed(short))
+        ours, theirs, ratio = paired(
+            lambda: 50_000 / slots_a_second(long), lambda: 5000 / slots_a_second(short)
+        )
         figures = f"{ours:.2f} s", f"{theirs:.2f} s", f"{ratio:.1f}x"
         yield Row("time for ten times the slots", *figures, "9x to 11x", 9 <= ratio <= 11)
         ours, _ = _watch(long)
@@ -102,6 +88,8 @@ def scaling() -> Iterator[Row]:
         figures = f"{ours / 1e6:.1f} MB", f"{theirs / 1e6:.1f} MB", f"{ours / theirs:.2f}x"
         yield Row("memory for ten times the slots", *figures, "<= 1.02x", ours <= 1.02 * theirs)
         plain = "--slots 15000"
-        ours, theirs, ratio = paired(partial(_speed, f"{plain} {capture}"), partial(_speed, plain))
+        ours, theirs, ratio = paired(
+            partial(slots_a_second, f"{plain} {capture}"), partial(slots_a_second, plain)
+        )
         figures = f"{ours:,.0f}", f"{theirs:,.0f}", f"{ratio:.2f}x"
         yield Row("slots a second with a capture", *figures, ">= 0.83x", ratio >= 1 / 1.2)

@@ -26,7 +26,8 @@ IDLE_SECONDS = 4
 LIGHT_NODES = 16
 LIGHT_RATE = 1  # packets a second from each node but the hub
 
-_PROGRAM = (sys.executable, "-m", "tools.benchmark.rs485_programs")
+_PYTHON = (sys.executable,)
+_PROGRAM = ("-m", "tools.benchmark.rs485_programs")
 
 
 def _start(stack: ExitStack, argv: Sequence[object]) -> "subprocess.Popen[str]":
@@ -48,7 +49,7 @@ def _polls(modbus: Path, size: int, what: str) -> float:
         return float(_first_line(_start(stack, [modbus, client, size, MODBUS_SECONDS, what])))
 
 
-def _measure(programs: Sequence[str | Image], figure: str) -> float:
+def measure(programs: Sequence[str | Image], figure: str, python: Sequence[str] = _PYTHON) -> float:
     """Node k runs the program k - 1. One of them is the receiver, which gives the figure."""
     with ExitStack() as stack:
         ports = stack.enter_context(Bus(len(programs))).ports
@@ -57,23 +58,23 @@ def _measure(programs: Sequence[str | Image], figure: str) -> float:
             if isinstance(program, Image):
                 stack.enter_context(Device(program, port))
                 continue
-            process = _start(stack, [*_PROGRAM, port, node, *program.split()])
+            process = _start(stack, [*python, *_PROGRAM, port, node, *program.split()])
             if "--seconds" in program:
                 receiver = process
         return float(json.loads(_first_line(receiver))[figure])
 
 
 def _to_hub(size: int) -> float:
-    return _measure([f"--nodes 2 --seconds {SECONDS}", f"--to 1 --size {size}"], "rate")
+    return measure([f"--nodes 2 --seconds {SECONDS}", f"--to 1 --size {size}"], "rate")
 
 
 def _node_to_node(size: int) -> float:
-    return _measure(["--nodes 3", f"--to 3 --size {size}", f"--seconds {SECONDS}"], "rate")
+    return measure(["--nodes 3", f"--to 3 --size {size}", f"--seconds {SECONDS}"], "rate")
 
 
 def _light_wait(senders: Sequence[str | Image]) -> float:
     hub = f"--nodes {LIGHT_NODES} --protocol cima-group"
-    return _measure([f"{hub} --senders {len(senders)} --seconds {SECONDS}", *senders], "wait")
+    return measure([f"{hub} --senders {len(senders)} --seconds {SECONDS}", *senders], "wait")
 
 
 def _sensors(folder: Path) -> list[Image]:
@@ -88,12 +89,12 @@ def _sensors(folder: Path) -> list[Image]:
     ]
 
 
-def _idle_share() -> float:
+def idle_share(python: Sequence[str] = _PYTHON) -> float:
     """Of a core, for a hub with one silent node."""
     with ExitStack() as stack:
         ports = stack.enter_context(Bus(2)).ports
-        hub = psutil.Process(_start(stack, [*_PROGRAM, ports[0], 1, "--nodes", 2]).pid)
-        _start(stack, [*_PROGRAM, ports[1], 2])
+        hub = psutil.Process(_start(stack, [*python, *_PROGRAM, ports[0], 1, "--nodes", 2]).pid)
+        _start(stack, [*python, *_PROGRAM, ports[1], 2])
         hub.cpu_percent(IDLE_SECONDS)  # this is the start
         return hub.cpu_percent(IDLE_SECONDS) / 100
 
@@ -118,7 +119,7 @@ def rs485() -> Iterator[Row]:
         yield from _waits(modbus, _sensors(Path(folder)))
     stolen = psutil.cpu_times_percent().steal
     yield Row("the time that the host took from this virtual machine meanwhile", f"{stolen:.1f}%")
-    yield Row("an idle hub's share of a core", f"{_idle_share():.0%}")
+    yield Row("an idle hub's share of a core", f"{idle_share():.0%}")
 
 
 def _rates(modbus: Path) -> Iterator[Row]:

@@ -10,7 +10,7 @@ from macstack.net.packet_socket import PacketSocket
 
 log = logging.getLogger("macstack")
 
-TICK = 0.25  # seconds. Waits are counted in ticks, so that time spent suspended does not count.
+TICK_S = 0.25  # Waits are counted in ticks, so that time spent suspended does not count.
 TICK_SLOTS = 5  # idle slots in a tick, on a medium so slow that those take longer
 GONE_AFTER = 40  # ticks for which the other node may be without a link
 SMALLEST_PACKET = 4  # bytes; every node takes so many
@@ -29,9 +29,9 @@ class Peer:
 
     async def tick(self) -> None:
         waited = 0.0
-        while waited < self.socket.timeout_s(TICK, TICK_SLOTS):  # that changes meanwhile
-            await asyncio.sleep(TICK)
-            waited += TICK
+        while waited < self.socket.timeout_s(TICK_S, TICK_SLOTS):  # that changes meanwhile
+            await asyncio.sleep(TICK_S)
+            waited += TICK_S
 
     async def send(self, payload: bytes, flags: int) -> None:
         await self.socket.send(payload, self.id, flags)

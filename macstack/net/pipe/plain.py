@@ -15,16 +15,16 @@ from macstack.core.machine import Presence
 from macstack.errors import MacstackError
 from macstack.net.event_loop import background
 from macstack.net.pipe import segments
-from macstack.net.pipe.peer import TICK, Peer
+from macstack.net.pipe.peer import TICK_S, Peer
 from macstack.net.pipe.stdio import Input, Output
 from macstack.text import count
 
 log = logging.getLogger("macstack")
 
 MAX_BACKLOG = 96 << 20  # bytes that wait for standard output; nothing can slow a plain sender
-LONGEST_PROBE_PAUSE = 8.0  # seconds
-PATIENCE = 4  # ticks before the user is told that the other node is not there
-HINT_AFTER = 5.0  # seconds before the user is told that its input has not ended
+LONGEST_PROBE_PAUSE_S = 8.0
+HINT_AFTER_TICKS = 4  # before the user is told that the other node is not there
+HINT_AFTER_S = 5.0  # before the user is told that its input has not ended
 RESTART_GAP = 1 << 16  # a packet's number jumps by at least this when its sender restarts
 
 
@@ -57,7 +57,7 @@ class PlainExchange:
         async with background(self._probe(), self._watch(), self._send(), self._receive()) as tasks:
             _, _, sending, receiving = tasks
             await asyncio.wait([sending])
-            await asyncio.wait([receiving], timeout=HINT_AFTER)
+            await asyncio.wait([receiving], timeout=HINT_AFTER_S)
             if not receiving.done():
                 log.info(
                     "the input has been sent; waiting for node %d to end its own", self._peer.id
@@ -73,11 +73,11 @@ class PlainExchange:
 
     async def _probe(self) -> None:
         """Look for a pipe, until the other node has proved to be none."""
-        pause = TICK
+        pause = TICK_S
         while self._session is None and not self._socket.has_ended:
             presence = await self._peer.presence()
             if presence and not presence.node:
-                await asyncio.sleep(TICK)
+                await asyncio.sleep(TICK_S)
             elif presence and presence.is_plain:
                 self._note_plain()
             else:
@@ -85,12 +85,12 @@ class PlainExchange:
                 await asyncio.sleep(pause)
                 if self._socket.uses_wire_2 and not self._has_confirmed:
                     continue  # the input is waiting for it
-                pause = min(2 * pause, LONGEST_PROBE_PAUSE)
+                pause = min(2 * pause, LONGEST_PROBE_PAUSE_S)
 
     async def _watch(self) -> None:
         """Notice a loss after which no packet would come to show it."""
         while not self._socket.has_ended:
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(TICK_S)
             if self._session is None:
                 continue
             self._check_for_holes()
@@ -115,9 +115,9 @@ class PlainExchange:
         ticks = 0
         while self._must_wait(presence := await self._peer.presence()):
             ticks += 1
-            if ticks == PATIENCE:
+            if ticks == HINT_AFTER_TICKS:
                 log.info("waiting for node %d", self._peer.id)
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(TICK_S)
         if presence and presence.is_plain:
             self._note_plain()
             return min(self._socket.mtu, presence.max_payload)
@@ -136,7 +136,7 @@ class PlainExchange:
         while (presence := await self._peer.presence()) and presence.max_payload:
             self._check_for_holes()
             if presence.waiting:  # until the last has been taken, the count of misses can grow
-                await asyncio.sleep(TICK / 10)
+                await asyncio.sleep(TICK_S / 10)
                 continue
             if (missed := presence.missed_there - self._at_start.missed_there) > 0:
                 raise MacstackError(f"node {self._peer.id} missed {count(missed, 'packet')}")

@@ -1,0 +1,68 @@
+"""This checkout beside the latest release, which is taken from the repository's history."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from tools.benchmark import rs485
+from tools.benchmark.lockstep import slots_a_second
+from tools.benchmark.measuring import Row, paired
+
+ROOT = Path(__file__).parents[2]
+RELEASE = "1.1.0"
+COMMIT = "9a70a76"
+SECONDS = 4  # of a turn on RS-485
+
+Python = Sequence[str]  # a command that runs Python with one version of macstack
+
+
+def _lock_step(flags: str, python: Python) -> float:
+    return slots_a_second(flags, (*python, "-m", "macstack"))
+
+
+def _stream(size: int, python: Python) -> float:
+    programs = [f"--nodes 2 --seconds {SECONDS}", f"--to 1 --size {size}"]
+    return rs485.measure(programs, "rate", python)
+
+
+def _node_to_node(python: Python) -> float:
+    return rs485.measure(["--nodes 3", "--to 3", f"--seconds {SECONDS}"], "rate", python)
+
+
+def _idle_percent(python: Python) -> float:
+    return 100 * rs485.idle_share(python)
+
+
+# Each with whether more is better.
+_FIGURES: list[tuple[str, Callable[[Python], float], bool]] = [
+    ("lock-step slots a second, 4 nodes", partial(_lock_step, "--nodes 4 --slots 8000"), True),
+    ("16 nodes", partial(_lock_step, "--nodes 16 --slots 8000"), True),
+    ("64 nodes", partial(_lock_step, "--nodes 64 --slots 8000"), True),
+    ("4 nodes in memory", partial(_lock_step, "--link memory --slots 40000"), True),
+    ("RS-485 packets a second, 16 bytes to the hub's node", partial(_stream, 16), True),
+    ("128 bytes", partial(_stream, 128), True),
+    ("16 bytes from node to node", _node_to_node, True),
+    ("an idle hub's percentage of a core", _idle_percent, False),
+]
+
+
+def release() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        released = ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
+        for what, figure, more_is_better in _FIGURES:
+            ours, theirs, ratio = paired(
+                partial(figure, [sys.executable]), partial(figure, released)
+            )
+            yield Row(
+                what=f"beside {RELEASE}: {what}",
+                measured=f"{ours:,.1f}",
+                baseline=f"{theirs:,.1f}",
+                result=f"{ratio:.2f}x",
+                target=">= 1x" if more_is_better else "<= 1x",
+                met=ratio >= 1 if more_is_better else ratio <= 1,
+            )
