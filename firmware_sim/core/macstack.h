@@ -10,22 +10,12 @@
 
 #include "macstack_agent.h"
 #include "macstack_config.h"
-#include "macstack_filter.h"
-#include "macstack_link.h"
-#include "macstack_protocol.h"
-#include "macstack_queue.h"
-#include "macstack_v2.h"
-#include "macstack_v2_outbox.h"
-#include "macstack_wire.h"
+#include "macstack_station.h"
+#include "macstack_v1.h"
 
-#define MACSTACK_BROADCAST 0xFFFFu
+/* macstack_endpoint.h has macstack_packet, and macstack_queue.h the fates and MACSTACK_BROADCAST. */
 
 typedef enum { MACSTACK_QUEUED, MACSTACK_FULL, MACSTACK_TOO_LONG } macstack_result;
-
-typedef struct {
-    uint16_t src, dst, size;
-    const uint8_t *payload; /* valid until the next macstack_poll() */
-} macstack_packet;
 
 /* What became of a packet. */
 typedef struct {
@@ -34,38 +24,24 @@ typedef struct {
     const uint8_t *payload; /* valid until a poll, or a macstack_send() of another packet */
 } macstack_outcome;
 
-/* Allocate one statically. Its fields are private.
- * The small ones come first, since a Cortex-M0 reaches those with shorter instructions. */
-typedef struct macstack_node {
-    uint16_t id;
-    uint16_t mtu;        /* the largest payload that the network takes */
-    uint16_t guard_us;   /* how long to wait before sending a frame of version 1 */
-    bool started;        /* whether the protocol is following the beacons */
-    bool has_packet;     /* whether `packet` waits for macstack_receive() */
-    uint8_t unanswered;  /* the kind of the frame that waits for an answer, or MACSTACK_NOTHING */
+/* Private: these, and all that is in them, may change in any release. */
+typedef struct {
+    bool is_absent; /* in a hub that has no node of its own */
+#if MACSTACK_WIRE_1 && MACSTACK_WIRE_2
+    bool expects_invite; /* of a hub, since the latest frame of version 2 */
+#endif
+    macstack_station station;
 #if MACSTACK_WIRE_1
-    bool on_bus;         /* or else on a link of its own */
-    bool sent;           /* whether this node has sent a packet in this slot */
-    uint32_t slot;       /* of the latest beacon */
-    uint32_t sent_id;    /* the packet id of what it sent */
-    macstack_link link;
+    macstack_v1 v1;
 #endif
-#if MACSTACK_WIRE_2
-    macstack_v2 v2;
-#endif
-    const char *refusal;
-    macstack_packet packet;
 #if MACSTACK_TEST_AGENT
     macstack_agent agent;
 #endif
-#if MACSTACK_WIRE_2
-    macstack_outbox outbox;
-#endif
-    macstack_protocol protocol;
-    macstack_frame out;
-    macstack_decoder in;
-    macstack_filter filter;
-    macstack_queue queue;
+} macstack_parts;
+
+/* Allocate one statically, and use it only through the functions below. */
+typedef struct macstack_node {
+    macstack_parts private_;
 } macstack_node;
 
 /* The switches change a node's size. With another name for this function, a program and a core
@@ -97,12 +73,12 @@ MACSTACK_API void macstack_set_network(macstack_node *node, uint8_t network);
 /* Handles the bytes or frames that have arrived. Returns true if it stopped early, because a
  * packet waits for macstack_receive(): call it again before going to sleep.
  *
- * On version 2 the node has confirmed that packet already, so its sender will not repeat it. */
+ * On version 2 the node has confirmed that packet already, so its sender will not retransmit it. */
 MACSTACK_API bool macstack_poll(macstack_node *node);
 
 /* Copies a packet into the queue. The node sends it in its turns, until it has one of the fates of
- * macstack_queue.h. On version 2 the destination confirms it, and the node gives it up after 8
- * tries. macstack_init() forgets all packets and all outcomes. */
+ * macstack_queue.h. On version 2 the destination confirms it, and the node gives it up after 7
+ * retries. macstack_init() forgets all packets and all outcomes. */
 MACSTACK_API macstack_result macstack_send(macstack_node *node, uint16_t dst, const void *payload,
                                            size_t size);
 
@@ -110,7 +86,6 @@ MACSTACK_API macstack_result macstack_send(macstack_node *node, uint16_t dst, co
  * macstack_poll() discards a packet that was not taken. */
 MACSTACK_API bool macstack_receive(macstack_node *node, macstack_packet *packet);
 
-#if MACSTACK_WIRE_2
 /* Takes the oldest outcome, if there is one. Each packet that was queued gets exactly one.
  *
  * After the first call, a packet keeps its place in the queue until its outcome has been taken, so
@@ -119,13 +94,20 @@ MACSTACK_API bool macstack_take_outcome(macstack_node *node, macstack_outcome *o
 
 /* The longest pause between two polls after which an answer is sure to be in time for the hub: a
  * third of its answer time. 0 while there is no hub. */
-static inline uint32_t macstack_poll_deadline_us(const macstack_node *node)
-{
-    return node->v2.is_active ? node->v2.answer_time * UINT32_C(33) : 0;
-}
-#endif
+MACSTACK_API uint32_t macstack_poll_deadline_us(const macstack_node *node);
 
 /* Why the node takes no part in the network, or NULL. */
 MACSTACK_API const char *macstack_refusal(const macstack_node *node);
+
+/* ---- Private to the core and the Arduino library ---- */
+
+/* There may be no C library, and so no memset(). */
+void macstack_fill_with_zeros(void *object, size_t size);
+
+/* Whether the latest poll had a frame to answer, in time or not. */
+bool macstack_was_asked(const macstack_node *node);
+
+/* The port has lost the bytes that followed those which the node has read. */
+void macstack_note_lost_input(macstack_node *node);
 
 #endif

@@ -1,10 +1,7 @@
 /* "The test agent" in docs/wire-options.md has the rules. */
-#include "macstack.h"
+#include "macstack_agent.h"
 
 #if MACSTACK_TEST_AGENT
-
-#include "macstack_counter.h"
-#include "macstack_fields.h"
 
 enum {
     ORDER_NODE = MACSTACK_FIELD(1, 2), /* whom an Offer, a Reset or a Query is for */
@@ -17,7 +14,7 @@ enum {
     RESET_BOOT = MACSTACK_FIELD(3, 2),
     RESET_SEQ = MACSTACK_FIELD(5, 2),
 
-    QUERY_GUARD = MACSTACK_FIELD(3, 2),
+    QUERY_GUARD_US = MACSTACK_FIELD(3, 2),
 
     STATUS_SRC = MACSTACK_FIELD(1, 2),
     STATUS_RELAYED = MACSTACK_FIELD(3, 1),
@@ -29,227 +26,219 @@ enum {
     STATUS_CHECKSUM = MACSTACK_FIELD(24, 4)
 };
 
-#define SERIAL_SIZE 4u /* A test packet begins with its serial. */
-
-/* ---- Test packets ---- */
-
-void macstack_agent_write_payload(macstack_node *node, uint16_t size)
+/* The place of the test packet, or the length of the queue if there is none. */
+static unsigned find_test_packet(macstack_queue *queue)
 {
-    uint32_t serial = node->agent.serial;
+    unsigned place = 0;
 
-    macstack_put(&node->out, serial, SERIAL_SIZE);
-    for (unsigned i = 0; SERIAL_SIZE + i < size; i++)
-        macstack_put(&node->out, serial + i, 1);
+    while (place < queue->count && !macstack_queue_at(queue, place)->is_test)
+        place++;
+    return place;
 }
 
-#if MACSTACK_WIRE_1
-
-bool macstack_agent_write_packet(macstack_node *node)
+static bool holds_test_packet(macstack_queue *queue)
 {
-    macstack_agent *agent = &node->agent;
-    macstack_frame *data = &node->out;
-
-    if (!agent->is_sending && node->queue.count > 0)
-        return false;
-    agent->is_sending = true;
-
-    macstack_set(data, DATA_DST, agent->dst);
-    macstack_set(data, DATA_FLAGS, macstack_get(data, DATA_FLAGS) | FLAG_TEST);
-    macstack_agent_write_payload(node, agent->size);
-    return true;
+    return find_test_packet(queue) < queue->count;
 }
 
-/* Ends the test packet that is being sent. It has used up one of the queue's packet ids. */
-static void finish_packet(macstack_node *node)
-{
-    node->agent.is_sending = false;
-    node->agent.serial++;
-    macstack_queue_next_packet_id(&node->queue);
-}
+/* ---- Test packets on version 2 ---- */
 
-bool macstack_agent_take_acknowledgement(macstack_node *node)
-{
-    if (!node->agent.is_sending)
-        return false;
-    finish_packet(node);
-    return true;
-}
-
-#endif
 #if MACSTACK_WIRE_2
 
-void macstack_agent_queue_packet(macstack_node *node)
+/* The station knows nothing of the agent, so the agent looks whether its packet has left. */
+static void note_departure(macstack_agent *agent, macstack_queue *queue)
 {
-    macstack_agent *agent = &node->agent;
+    if (agent->has_queued && !holds_test_packet(queue)) {
+        agent->has_queued = false;
+        agent->traffic.serial++;
+    }
+}
 
-    if (agent->is_queued || macstack_agent_waiting(node) == 0)
-        return;
-    macstack_entry *entry = macstack_queue_push(&node->queue, agent->dst, NULL, 0);
+static void queue_test_packet(macstack_agent *agent, macstack_queue *queue)
+{
+    uint16_t size = macstack_traffic_payload_size(&agent->traffic);
+    macstack_entry *entry = macstack_queue_push(queue, agent->traffic.dst, size);
+
     if (!entry)
         return;
-    entry->size = agent->size;
+    macstack_traffic_write_payload(&agent->traffic, entry->payload);
     entry->is_test = true;
-    agent->is_queued = true;
+    agent->has_queued = true;
 }
 
-void macstack_agent_note_removal(macstack_node *node)
+void macstack_agent_fill_queue(macstack_agent *agent, macstack_queue *queue)
 {
-    node->agent.is_queued = false;
-    node->agent.serial++;
+    note_departure(agent, queue);
+
+    uint32_t waiting = macstack_traffic_waiting(&agent->traffic);
+    if (waiting > 0 && !agent->has_queued)
+        queue_test_packet(agent, queue);
+    if (agent->has_queued)
+        macstack_queue_at(queue, find_test_packet(queue))->has_successor = waiting > 1;
+}
+
+static void withdraw_test_packet(macstack_agent *agent, macstack_station *station)
+{
+    macstack_queue *queue = &station->endpoint.queue;
+
+    if (holds_test_packet(queue))
+        macstack_outbox_withdraw(&station->outbox, queue, find_test_packet(queue));
+    agent->has_queued = false;
+}
+
+static void drop_test_packets(macstack_agent *agent, macstack_station *station)
+{
+    withdraw_test_packet(agent, station);
+    macstack_traffic_drop_all(&agent->traffic);
 }
 
 #endif
-
-static void withdraw_packet(macstack_node *node)
-{
-#if MACSTACK_WIRE_1
-    if (node->agent.is_sending)
-        finish_packet(node);
-#endif
-#if MACSTACK_WIRE_2
-    if (node->agent.is_queued)
-        macstack_outbox_withdraw_test_packet(node);
-#endif
-}
-
-/* An Offer may come twice, so the agent keeps its place if that is still in the range. */
-static void adopt_serials(macstack_node *node, uint32_t first, uint32_t end)
-{
-    macstack_agent *agent = &node->agent;
-
-    if (!counter_is_in_range(agent->serial, first, end)) {
-        withdraw_packet(node);
-        agent->serial = first;
-    }
-    agent->end = end;
-}
-
-static void drop_test_packets(macstack_node *node)
-{
-    adopt_serials(node, 0, 0);
-}
 
 /* ---- Counters ---- */
 
-void macstack_agent_start_session(macstack_node *node)
+void macstack_agent_start_session(macstack_agent *agent, macstack_station *station)
 {
-    macstack_agent *agent = &node->agent;
-
-    drop_test_packets(node);
-    agent->size = 0;
+#if MACSTACK_WIRE_2
+    drop_test_packets(agent, station);
+#endif
     agent->has_latest_serial = false;
-    agent->accepted = node->queue.count;
+    agent->accepted = station->endpoint.queue.count;
     agent->received = 0;
     agent->duplicates = 0;
     agent->damaged = 0;
     agent->checksum = 0;
 }
 
-void macstack_agent_count_received(macstack_node *node, bool is_test)
+void macstack_agent_count_accepted(macstack_agent *agent)
 {
-    macstack_agent *agent = &node->agent;
-    const macstack_packet *packet = &node->packet;
+    agent->accepted++;
+}
+
+void macstack_agent_count_received(macstack_agent *agent, const macstack_inbox *inbox)
+{
+    const macstack_packet *packet = &inbox->packet;
 
     agent->received++;
     agent->checksum = macstack_crc32(agent->checksum, packet->payload, packet->size);
-    if (!is_test || packet->size < SERIAL_SIZE)
+    if (!inbox->is_test || packet->size < MACSTACK_SERIAL_SIZE)
         return;
 
-    uint32_t serial = macstack_little_endian(packet->payload, SERIAL_SIZE);
-    if (agent->has_latest_serial && !counter_is_before(agent->latest_serial, serial))
+    uint32_t serial = macstack_little_endian(packet->payload, MACSTACK_SERIAL_SIZE);
+    if (agent->has_latest_serial && !macstack_is_before(agent->latest_serial, serial))
         agent->duplicates++;
     agent->has_latest_serial = true;
     agent->latest_serial = serial;
 }
 
+void macstack_agent_count_damaged(macstack_agent *agent)
+{
+    agent->damaged++;
+}
+
 /* ---- Offer, Reset and Query ---- */
 
-static void on_offer(macstack_node *node, const macstack_frame *offer)
+static void on_offer(macstack_agent *agent, macstack_station *station, macstack_v1 *v1,
+                     const macstack_frame *frame)
 {
-    uint32_t first = macstack_get(offer, OFFER_FIRST);
-    uint32_t end = macstack_get(offer, OFFER_END);
+    macstack_traffic offer;
 
-    node->agent.dst = (uint16_t)macstack_get(offer, OFFER_DST);
-    node->agent.size = (uint16_t)macstack_get(offer, OFFER_SIZE);
-    if (macstack_agent_offer_is_too_long(node))
-        end = first; /* Such a packet would overrun the frame. */
-    adopt_serials(node, first, end);
-}
+    offer.dst = (uint16_t)macstack_get(frame, OFFER_DST);
+    offer.size = (uint16_t)macstack_get(frame, OFFER_SIZE);
+    offer.serial = macstack_get(frame, OFFER_FIRST);
+    offer.end = macstack_get(frame, OFFER_END);
 
-/* Imitates a reboot, except that the session and the counters stay. */
-static void on_reset(macstack_node *node, const macstack_frame *reset)
-{
-    uint16_t boot = (uint16_t)macstack_get(reset, RESET_BOOT);
-    uint16_t seq = (uint16_t)macstack_get(reset, RESET_SEQ);
-    bool is_repeat = boot == node->queue.boot;
-
-    if (is_repeat)
-        return;
-    drop_test_packets(node);
-    macstack_queue_reset(&node->queue, boot, seq);
 #if MACSTACK_WIRE_1
-    macstack_link_forget_promise(&node->link);
+    if (!macstack_is_on_v2(station))
+        macstack_v1_offer(v1, &offer);
+#else
+    (void)v1;
 #endif
 #if MACSTACK_WIRE_2
-    macstack_outbox_reset(node, boot);
+    if (macstack_is_on_v2(station)) {
+        note_departure(agent, &station->endpoint.queue);
+        if (macstack_traffic_adopt(&agent->traffic, &offer))
+            withdraw_test_packet(agent, station);
+    }
+#else
+    (void)agent;
 #endif
-    node->started = false;
-    node->unanswered = MACSTACK_NOTHING;
 }
 
-static void on_query(macstack_node *node, const macstack_frame *query)
+/* Imitates a reboot, except that the session and the counters stay. A duplicate does nothing. */
+static void on_reset(macstack_agent *agent, macstack_station *station, macstack_v1 *v1,
+                     const macstack_frame *reset)
 {
-    node->guard_us = (uint16_t)macstack_get(query, QUERY_GUARD);
-    node->unanswered = MACSTACK_QUERY;
+    macstack_endpoint *endpoint = &station->endpoint;
+    uint16_t boot = (uint16_t)macstack_get(reset, RESET_BOOT);
+
+#if MACSTACK_WIRE_1
+    if (boot == v1->boot)
+        return;
+    macstack_v1_reset(v1, boot, (uint16_t)macstack_get(reset, RESET_SEQ));
+#else
+    (void)v1;
+    if (boot == station->outbox.boot)
+        return;
+#endif
+#if MACSTACK_WIRE_2
+    drop_test_packets(agent, station);
+    macstack_outbox_reset(&station->outbox, boot);
+#else
+    (void)agent;
+#endif
+    while (endpoint->queue.count > 0)
+        macstack_queue_remove(&endpoint->queue, 0, MACSTACK_FATE_WITHDRAWN);
+    macstack_protocol_reset(&endpoint->protocol);
+    endpoint->unanswered = MACSTACK_NOTHING;
 }
 
-void macstack_agent_on_frame(macstack_node *node, const macstack_frame *frame)
+static void on_query(macstack_endpoint *endpoint, const macstack_frame *query)
 {
-    /* Pass, Hello and Status come here too. Each kind is long enough to hold this field. */
-    if (macstack_get(frame, ORDER_NODE) != node->id)
+    endpoint->v1_guard_us = (uint16_t)macstack_get(query, QUERY_GUARD_US);
+    endpoint->unanswered = MACSTACK_QUERY;
+}
+
+void macstack_agent_hear(macstack_agent *agent, macstack_station *station, macstack_v1 *v1,
+                         const macstack_frame *frame)
+{
+    /* Other kinds lack this field, but the buffer is long enough, and they are ignored anyway. */
+    if (macstack_get(frame, ORDER_NODE) != station->endpoint.id)
         return;
 
     switch (macstack_kind(frame)) {
     case MACSTACK_OFFER:
-        on_offer(node, frame);
+        on_offer(agent, station, v1, frame);
         break;
     case MACSTACK_RESET:
-        on_reset(node, frame);
+        on_reset(agent, station, v1, frame);
         break;
     case MACSTACK_QUERY:
-        on_query(node, frame);
+        on_query(&station->endpoint, frame);
         break;
     default:
         break;
     }
 }
 
-static unsigned count_application_packets(const macstack_node *node)
+void macstack_agent_answer_query(const macstack_agent *agent, macstack_endpoint *endpoint,
+                                 const macstack_v1 *v1)
 {
-    if (MACSTACK_WIRE_2 && node->agent.is_queued)
-        return node->queue.count - 1u;
-    return node->queue.count;
-}
+    macstack_frame *status = &endpoint->out;
+    unsigned test_packets = holds_test_packet(&endpoint->queue) ? 1 : 0;
 
-void macstack_agent_answer(macstack_node *node)
-{
-    const macstack_agent *agent = &node->agent;
-    macstack_frame *status = &node->out;
+    MACSTACK_ASSERT(endpoint->unanswered == MACSTACK_QUERY);
+    endpoint->unanswered = MACSTACK_NOTHING;
 
-    if (node->unanswered != MACSTACK_QUERY)
-        return;
     macstack_begin(status, MACSTACK_STATUS);
-    macstack_set(status, STATUS_SRC, node->id);
-#if MACSTACK_WIRE_1
-    macstack_set(status, STATUS_RELAYED, node->link.relayed);
-#endif
+    macstack_set(status, STATUS_SRC, endpoint->id);
+    macstack_set(status, STATUS_RELAYED, v1 ? v1->relayed : 0);
     macstack_set(status, STATUS_ACCEPTED, agent->accepted);
-    macstack_set(status, STATUS_QUEUED, count_application_packets(node));
+    macstack_set(status, STATUS_QUEUED, endpoint->queue.count - test_packets);
     macstack_set(status, STATUS_RECEIVED, agent->received);
     macstack_set(status, STATUS_DUPLICATES, agent->duplicates);
     macstack_set(status, STATUS_DAMAGED, agent->damaged);
     macstack_set(status, STATUS_CHECKSUM, agent->checksum);
-    macstack_transmit(status, node->guard_us);
+    macstack_transmit(status, endpoint->v1_guard_us);
 }
 
 #endif

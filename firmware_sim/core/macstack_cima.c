@@ -2,8 +2,6 @@
  * steps 5 and 6 are recovery. Node ids start at 1, and `k` and `owner` are indexes from 0. */
 #include "macstack_cima.h"
 
-#include "macstack_counter.h"
-
 /* At first every bound is 0. */
 void macstack_cima_start(macstack_cima *cima, uint8_t protocol, uint16_t nodes)
 {
@@ -73,7 +71,7 @@ static void recover(macstack_cima *cima, uint32_t slot)
     }
     /* Step 6: nodes that agree never collide, so all take new bounds from the slot's number. */
     cima->collisions = 2;
-    uint32_t next = counter_modulo(slot, cima->nodes);
+    uint32_t next = slot % cima->nodes;
     for (unsigned k = 0; k < cima->nodes; k++) {
         cima->bound[k] = next; /* (k + slot) mod N */
         next++;
@@ -96,7 +94,6 @@ void macstack_cima_hear(macstack_cima *cima, uint32_t slot, uint8_t feedback)
     update_owner_bound(cima, owner, feedback);
 }
 
-#if MACSTACK_WIRE_1 || MACSTACK_HUB
 uint16_t macstack_cima_ahead(const macstack_cima *cima, uint16_t id)
 {
     /* A Welcome can give any id, and only the next beacon checks it. */
@@ -110,4 +107,3 @@ uint16_t macstack_cima_ahead(const macstack_cima *cima, uint16_t id)
     }
     return ahead;
 }
-#endif

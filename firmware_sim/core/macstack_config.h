@@ -20,6 +20,14 @@
 #define MACSTACK_TEXT(text) text
 #endif
 
+/* It gets each invariant of the core. Only a bug makes one false, and never a byte from the line.
+ * By default it does nothing. With a C library, -DMACSTACK_ASSERT=assert is enough. */
+#ifndef MACSTACK_ASSERT
+#define MACSTACK_ASSERT(condition) ((void)sizeof(condition))
+#elif __STDC_HOSTED__ && !defined(__cplusplus)
+#include <assert.h>
+#endif
+
 #ifndef MACSTACK_MAX_NODES
 #define MACSTACK_MAX_NODES 32
 #endif

@@ -3,7 +3,6 @@
 #include "macstack_group.h"
 
 #include "macstack_cima.h"
-#include "macstack_counter.h"
 
 #if MACSTACK_CIMA_GROUP
 
@@ -54,7 +53,7 @@ static unsigned count_oldest_within(const macstack_group *group, uint32_t total)
         unsigned in_run = group->run[k].nodes;
         uint32_t age = slots_since_turn < MAX_AGE ? slots_since_turn : MAX_AGE;
         if (in_run * age > total)
-            return count + (unsigned)macstack_divide(total, (uint16_t)age);
+            return count + (unsigned)(total / age);
         count += in_run;
         total -= in_run * age;
         k = index_after(group, k, in_run);
@@ -135,7 +134,7 @@ static uint16_t size_for_one_packet(const macstack_group *group)
 {
     if (group->rate == 0 || group->largest == 1)
         return group->largest;
-    uint32_t total = macstack_divide(FULL_RATE * group->nodes, group->rate);
+    uint32_t total = (FULL_RATE * group->nodes) / group->rate;
     unsigned size = count_oldest_within(group, total);
     return size > 0 ? (uint16_t)size : 1;
 }
@@ -180,10 +179,10 @@ static void count_collisions(macstack_group *group, bool collided)
     group->last_collided = collided;
 }
 
-/* Step 4: halving cannot explain so many collisions, so all start afresh from the slot's number. */
-static void start_afresh(macstack_group *group, uint32_t slot)
+/* Step 4: halving cannot explain so many collisions, so all reset from the slot's number. */
+static void reset_groups(macstack_group *group, uint32_t slot)
 {
-    group->first = (uint16_t)counter_modulo(slot, group->nodes);
+    group->first = (uint16_t)(slot % group->nodes);
     group->size = 1;
     group->rate = FULL_RATE / 2;
     start_with_age(group, group->nodes);
@@ -195,11 +194,14 @@ void macstack_group_hear(macstack_group *group, uint32_t slot, uint8_t feedback)
     count_collisions(group, feedback == MACSTACK_COLLISION);
 
     if (group->collisions == group->resets_after)
-        start_afresh(group, slot);
+        reset_groups(group, slot);
     else if (feedback == MACSTACK_COLLISION && group->size > 1)
         halve(group);
     else if (feedback == MACSTACK_IDLE || turn_ends)
         move_on(group, feedback == MACSTACK_IDLE);
+
+    MACSTACK_ASSERT(group->first < group->nodes);
+    MACSTACK_ASSERT(group->size >= 1 && group->size <= group->nodes);
 }
 
 #endif

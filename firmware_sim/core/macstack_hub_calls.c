@@ -5,92 +5,126 @@
 
 #if MACSTACK_HUB
 
-#define LONG_WAIT UINT32_C(50000) /* enough for USB adapters that hold bytes at both ends */
-#define LONGEST_WAIT UINT32_C(5000000)
-#define LEAST_MARGIN UINT32_C(500)
+#define LONG_WAIT_US UINT32_C(50000) /* enough for USB adapters that hold bytes at both ends */
+#define LONGEST_WAIT_US UINT32_C(5000000)
+#define LEAST_MARGIN_US UINT32_C(500)
 #define TIME_MEMORY 16u /* answers, roughly, over which a slow one is forgotten */
 
-#define CALL_INTERVAL UINT32_C(1000000)
-#define QUICK_CALL_INTERVAL UINT32_C(100000)
-#define NEW_NODES_INTERVAL UINT32_C(4000000)
+#define CALL_INTERVAL_US UINT32_C(1000000)
+#define QUICK_CALL_INTERVAL_US UINT32_C(100000)
+#define NEW_NODES_INTERVAL_US UINT32_C(4000000)
 #define SLOTS_BETWEEN_CALLS 8u /* at least, so that calls do not fill a slow line */
 #define MORE_CALLS 3           /* for a new node, since an adapter's delay varies */
 
+static unsigned index_of(const macstack_calls *calls, uint8_t id)
+{
+    MACSTACK_ASSERT(id >= 1 && id <= calls->nodes);
+    return id - 1u;
+}
+
 /* ---- The answer time ---- */
 
-static uint32_t with_margin(uint32_t time)
+static uint32_t with_margin(uint32_t time_us)
 {
-    uint32_t margin = time / 2 > LEAST_MARGIN ? time / 2 : LEAST_MARGIN;
-    return time + margin < LONGEST_WAIT ? time + margin : LONGEST_WAIT;
+    uint32_t margin_us = time_us / 2 > LEAST_MARGIN_US ? time_us / 2 : LEAST_MARGIN_US;
+
+    return time_us + margin_us < LONGEST_WAIT_US ? time_us + margin_us : LONGEST_WAIT_US;
 }
 
-static void update_wait(macstack_calls *calls)
+static void update_answer_time(macstack_calls *calls)
 {
-    uint32_t slowest = 0;
+    uint16_t slowest_100us = 0;
 
     for (unsigned k = 0; k < calls->nodes; k++) {
-        if (calls->members[k].time > slowest)
-            slowest = calls->members[k].time;
+        if (calls->members[k].time_100us > slowest_100us)
+            slowest_100us = calls->members[k].time_100us;
     }
-    calls->wait = slowest ? with_margin(slowest * V2_ANSWER_TIME_UNIT) : calls->long_wait;
-    if (calls->fixed_wait)
-        calls->wait = calls->fixed_wait;
+    if (calls->fixed_answer_time_us)
+        calls->answer_time_us = calls->fixed_answer_time_us;
+    else if (slowest_100us == 0)
+        calls->answer_time_us = calls->long_wait_us;
+    else
+        calls->answer_time_us = with_margin(slowest_100us * V2_ANSWER_TIME_UNIT_US);
 }
 
-uint32_t macstack_calls_patience(const macstack_calls *calls)
+uint32_t macstack_calls_patience_us(const macstack_calls *calls)
 {
-    uint32_t longer = with_margin(calls->wait);
+    uint32_t longer_us = with_margin(calls->answer_time_us);
 
-    if (calls->fixed_wait)
-        return calls->fixed_wait;
-    return longer > calls->long_wait ? longer : calls->long_wait;
+    if (calls->fixed_answer_time_us)
+        return calls->fixed_answer_time_us;
+    return longer_us > calls->long_wait_us ? longer_us : calls->long_wait_us;
+}
+
+uint32_t macstack_calls_time_us(const macstack_calls *calls, uint8_t id)
+{
+    return calls->members[index_of(calls, id)].time_100us * V2_ANSWER_TIME_UNIT_US;
 }
 
 /* A node's time rises at once, and falls slowly. */
-void macstack_calls_note_time(macstack_calls *calls, uint8_t id, uint32_t time)
+void macstack_calls_note_time(macstack_calls *calls, uint8_t id, uint32_t time_us)
 {
-    macstack_member *member = &calls->members[id - 1];
-    uint32_t patience = macstack_calls_patience(calls);
-    uint32_t units = ((time < patience ? time : patience) / V2_ANSWER_TIME_UNIT) + 1;
-    uint16_t latest = units < UINT16_MAX ? (uint16_t)units : UINT16_MAX;
+    macstack_member *member = &calls->members[index_of(calls, id)];
+    uint32_t patience_us = macstack_calls_patience_us(calls);
+    uint32_t counted_us = time_us < patience_us ? time_us : patience_us;
+    uint32_t exact_100us = (counted_us / V2_ANSWER_TIME_UNIT_US) + 1;
+    uint16_t latest_100us = exact_100us < UINT16_MAX ? (uint16_t)exact_100us : UINT16_MAX;
 
-    if (latest >= member->time)
-        member->time = latest;
+    if (latest_100us >= member->time_100us)
+        member->time_100us = latest_100us;
     else
-        member->time -= (uint16_t)(((member->time - latest) / TIME_MEMORY) + 1);
-    update_wait(calls);
+        member->time_100us -= (uint16_t)(((member->time_100us - latest_100us) / TIME_MEMORY) + 1);
+    MACSTACK_ASSERT(member->time_100us > 0);
+    update_answer_time(calls);
+}
+
+/* ---- The largest payloads ---- */
+
+bool macstack_calls_takes(const macstack_calls *calls, uint8_t id, uint16_t size)
+{
+    uint16_t max_payload = calls->members[index_of(calls, id)].max_payload;
+
+    return max_payload == 0 || size <= max_payload;
+}
+
+void macstack_calls_note_max_payload(macstack_calls *calls, uint8_t id, uint16_t max_payload)
+{
+    calls->members[index_of(calls, id)].max_payload = max_payload;
 }
 
 /* ---- Calls ---- */
 
-void macstack_calls_start(macstack_calls *calls, uint8_t nodes, uint32_t fixed_wait,
-                          uint16_t guard, uint32_t now)
+void macstack_calls_start(macstack_calls *calls, uint8_t nodes, uint32_t fixed_answer_time_us,
+                          uint16_t guard_us, uint32_t now_us)
 {
     calls->nodes = nodes;
     calls->quick_calls = nodes;
-    calls->fixed_wait = fixed_wait;
-    calls->long_wait = LONG_WAIT + guard;
+    calls->fixed_answer_time_us = fixed_answer_time_us;
+    calls->long_wait_us = LONG_WAIT_US + guard_us;
     /* These make a call for new nodes due at once. */
-    calls->latest_slot = 0 - (uint32_t)SLOTS_BETWEEN_CALLS;
-    calls->latest_time = now - CALL_INTERVAL;
-    calls->new_nodes_time = now - NEW_NODES_INTERVAL;
-    update_wait(calls);
+    calls->called_in_slot = 0 - (uint32_t)SLOTS_BETWEEN_CALLS;
+    calls->called_at_us = now_us - CALL_INTERVAL_US;
+    calls->new_nodes_called_at_us = now_us - NEW_NODES_INTERVAL_US;
+    update_answer_time(calls);
 }
 
-uint8_t macstack_calls_next(macstack_calls *calls, uint32_t slot, uint32_t now)
+uint8_t macstack_calls_next(macstack_calls *calls, uint32_t slot, uint32_t now_us)
 {
     bool is_urgent = calls->quick_calls > 0 || calls->more_calls > 0;
-    uint32_t interval = is_urgent ? QUICK_CALL_INTERVAL : CALL_INTERVAL;
+    uint32_t interval_us = is_urgent ? QUICK_CALL_INTERVAL_US : CALL_INTERVAL_US;
 
-    if (now - calls->latest_time < interval || slot - calls->latest_slot < SLOTS_BETWEEN_CALLS)
+    if (now_us - calls->called_at_us < interval_us)
         return V2_NOBODY;
-    /* Never twice in a row: where slots are long it is always due, and would take every call. */
-    bool was_for_new_nodes = calls->latest_time == calls->new_nodes_time;
-    calls->latest_time = now;
-    calls->latest_slot = slot;
+    if (slot - calls->called_in_slot < SLOTS_BETWEEN_CALLS)
+        return V2_NOBODY;
 
-    if (now - calls->new_nodes_time >= NEW_NODES_INTERVAL && !was_for_new_nodes) {
-        calls->new_nodes_time = now;
+    /* Never twice in a row: where slots are long it is always due, and would take every call. */
+    bool was_for_new_nodes = calls->called_at_us == calls->new_nodes_called_at_us;
+    calls->called_at_us = now_us;
+    calls->called_in_slot = slot;
+
+    if (now_us - calls->new_nodes_called_at_us >= NEW_NODES_INTERVAL_US && !was_for_new_nodes) {
+        calls->new_nodes_called_at_us = now_us;
         return V2_NEW_NODES;
     }
     if (calls->more_calls > 0) {
@@ -103,11 +137,13 @@ uint8_t macstack_calls_next(macstack_calls *calls, uint32_t slot, uint32_t now)
     return calls->latest_id;
 }
 
-uint32_t macstack_calls_wait_for(const macstack_calls *calls, uint8_t called)
+uint32_t macstack_calls_timeout_us(const macstack_calls *calls, uint8_t called)
 {
-    bool may_be_there = called == V2_NEW_NODES || calls->members[called - 1].time > 0;
+    bool may_be_there = called == V2_NEW_NODES || macstack_calls_time_us(calls, called) > 0;
 
-    return may_be_there || calls->quick_calls > 0 ? macstack_calls_patience(calls) : calls->wait;
+    if (may_be_there || calls->quick_calls > 0)
+        return macstack_calls_patience_us(calls);
+    return calls->answer_time_us;
 }
 
 void macstack_calls_end(macstack_calls *calls, uint8_t called, uint8_t answerer, bool is_garbled)
@@ -118,8 +154,9 @@ void macstack_calls_end(macstack_calls *calls, uint8_t called, uint8_t answerer,
         calls->newcomer = answerer;
         calls->more_calls = MORE_CALLS;
     } else if (called != V2_NEW_NODES && !answerer && !is_garbled) {
-        calls->members[called - 1].time /= 2; /* It may have gone, and then must not slow others. */
-        update_wait(calls);
+        /* It may have gone, and then must not slow the others. */
+        calls->members[index_of(calls, called)].time_100us /= 2;
+        update_answer_time(calls);
     }
 }
 

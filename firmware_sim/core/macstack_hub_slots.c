@@ -7,7 +7,6 @@
 
 void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes)
 {
-    slots->nodes = nodes;
     macstack_protocol_start(&slots->referee, protocol, nodes);
 }
 
@@ -29,8 +28,7 @@ void macstack_slots_hear_data(macstack_slots *slots, const macstack_frame *data)
     uint8_t slot_and_flags = (uint8_t)macstack_get(data, V2_DATA_SLOT_AND_FLAGS);
     bool is_timely = (slot_and_flags >> V2_HALF_BITS) == (slots->slot & V2_LOW_HALF);
 
-    if (slots->winner.src)
-        return; /* The beacon names the first, so the second sender knows that it lost. */
+    MACSTACK_ASSERT(!slots->winner.src);
     if (!is_timely || slots->has_noise || slots->collisions_to_declare) {
         slots->has_noise = true;
         return;
@@ -49,21 +47,21 @@ void macstack_slots_hear_ack(macstack_slots *slots, const macstack_frame *ack)
                          macstack_get(ack, V2_ACK_SRC) == winner->dst &&
                          macstack_get(ack, V2_ACK_PACKET_ID) == winner->packet_id;
 
-    if (winner->src && is_for_winner && receipt <= V2_RESTARTED)
+    MACSTACK_ASSERT(winner->src);
+    if (is_for_winner && receipt <= V2_RESTARTED)
         winner->receipt = receipt;
 }
 
-static void forget_winner(macstack_slots *slots)
+void macstack_slots_hear_noise(macstack_slots *slots)
 {
-    slots->winner.src = 0;
-    slots->winner.receipt = V2_NO_RECEIPT;
-    slots->winner.packet_id = 0;
+    MACSTACK_ASSERT(!slots->winner.src);
+    slots->has_noise = true;
 }
 
-void macstack_slots_declare_collision(macstack_slots *slots)
+void macstack_slots_declare_too_large(macstack_slots *slots)
 {
-    forget_winner(slots);
-    slots->has_noise = true;
+    MACSTACK_ASSERT(slots->winner.src && slots->winner.receipt == V2_NO_RECEIPT);
+    slots->winner.receipt = V2_TOO_LARGE;
 }
 
 bool macstack_slots_is_over(const macstack_slots *slots)
@@ -101,7 +99,9 @@ void macstack_slots_close(macstack_slots *slots)
     slots->slot++;
     slots->latest = slots->winner;
     slots->has_noise = false;
-    forget_winner(slots);
+    slots->winner.src = 0;
+    slots->winner.receipt = V2_NO_RECEIPT;
+    slots->winner.packet_id = 0;
 }
 
 #endif

@@ -23,7 +23,6 @@ typedef struct {
 typedef struct {
     uint32_t slot;    /* the open one, or else the next */
     uint16_t history; /* as in a beacon */
-    uint8_t nodes;
     bool has_noise;
     uint8_t collisions_to_declare;
     macstack_winner winner;
@@ -35,12 +34,15 @@ typedef struct {
 void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes);
 void macstack_slots_write_beacon(const macstack_slots *slots, macstack_frame *beacon);
 
-/* These take the frames of the hub's own network. */
+/* These take the frames of the hub's own network: Data until there is a winner, and then Acks. */
 void macstack_slots_hear_data(macstack_slots *slots, const macstack_frame *data);
 void macstack_slots_hear_ack(macstack_slots *slots, const macstack_frame *ack);
 
-/* The slot is e, whatever was heard in it. */
-void macstack_slots_declare_collision(macstack_slots *slots);
+/* Nobody has got through yet, and now nobody can: the slot is e. */
+void macstack_slots_hear_noise(macstack_slots *slots);
+
+/* The winner's destination has not answered, since it takes only smaller packets. */
+void macstack_slots_declare_too_large(macstack_slots *slots);
 
 /* Whether the exchange is complete, so that nothing more is to come. */
 bool macstack_slots_is_over(const macstack_slots *slots);

@@ -37,7 +37,7 @@ MACSTACK_API void macstack_radio_put(const uint8_t *frame, size_t size, uint16_t
 /* ---- For both ---- */
 
 /* A number that differs from one boot to the next: random, or a counter in flash.
- * Receivers use it to tell a new first packet from a repeat of an old one. */
+ * Receivers use it to tell a new first packet from a duplicate of an old one. */
 MACSTACK_API uint16_t macstack_port_boot_id(void);
 
 /* Only with MACSTACK_HUB: a count of microseconds, which may wrap. */

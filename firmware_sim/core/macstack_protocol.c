@@ -15,9 +15,13 @@ const char *macstack_protocol_refusal(uint8_t code)
 
 void macstack_protocol_start(macstack_protocol *protocol, uint8_t code, uint16_t nodes)
 {
+    MACSTACK_ASSERT(macstack_protocol_refusal(code) == NULL);
+    MACSTACK_ASSERT(nodes >= 1 && nodes <= MACSTACK_MAX_NODES);
+
+    protocol->is_running = true;
     protocol->hides_collisions = code >= MACSTACK_HIDES_COLLISIONS;
     protocol->has_failed = false;
-    protocol->unheard = 0;
+    protocol->unheard_attempts = 0;
     code &= (uint8_t)~MACSTACK_HIDES_COLLISIONS;
 #if MACSTACK_CIMA_GROUP
     protocol->is_group = code == MACSTACK_GROUP_CODE;
@@ -29,7 +33,6 @@ void macstack_protocol_start(macstack_protocol *protocol, uint8_t code, uint16_t
     macstack_cima_start(&protocol->state.cima, code, nodes);
 }
 
-#if MACSTACK_WIRE_1
 uint16_t macstack_protocol_nodes(const macstack_protocol *protocol)
 {
 #if MACSTACK_CIMA_GROUP
@@ -38,13 +41,17 @@ uint16_t macstack_protocol_nodes(const macstack_protocol *protocol)
 #endif
     return protocol->state.cima.nodes;
 }
-#endif
+
+void macstack_protocol_reset(macstack_protocol *protocol)
+{
+    protocol->is_running = false;
+}
 
 void macstack_protocol_set_lost(macstack_protocol *protocol, bool lost)
 {
     protocol->has_failed = lost;
     if (!lost)
-        protocol->unheard = 0;
+        protocol->unheard_attempts = 0;
 #if MACSTACK_CIMA_GROUP
     if (protocol->is_group)
         return;
@@ -54,9 +61,13 @@ void macstack_protocol_set_lost(macstack_protocol *protocol, bool lost)
 
 void macstack_protocol_hear(macstack_protocol *protocol, uint32_t slot, uint8_t feedback)
 {
+    MACSTACK_ASSERT(protocol->is_running);
+    MACSTACK_ASSERT(feedback <= MACSTACK_LAST);
+
     bool was_unheard = protocol->has_failed && feedback != MACSTACK_COLLISION;
-    if (was_unheard && protocol->hides_collisions && protocol->unheard < UNHEARD_BEFORE_COIN)
-        protocol->unheard++;
+    bool may_have_collided = was_unheard && protocol->hides_collisions;
+    if (may_have_collided && protocol->unheard_attempts < UNHEARD_BEFORE_COIN)
+        protocol->unheard_attempts++;
     protocol->has_failed = false;
 #if MACSTACK_CIMA_GROUP
     if (protocol->is_group) {
@@ -77,7 +88,7 @@ static bool is_heads(uint32_t slot, uint16_t id)
 
 bool macstack_protocol_sends(const macstack_protocol *protocol, uint32_t slot, uint16_t id)
 {
-    if (protocol->unheard == UNHEARD_BEFORE_COIN && !is_heads(slot, id))
+    if (protocol->unheard_attempts == UNHEARD_BEFORE_COIN && !is_heads(slot, id))
         return false;
 #if MACSTACK_CIMA_GROUP
     if (protocol->is_group)
@@ -86,7 +97,6 @@ bool macstack_protocol_sends(const macstack_protocol *protocol, uint32_t slot, u
     return macstack_cima_sends(&protocol->state.cima, id);
 }
 
-#if MACSTACK_HUB
 bool macstack_protocol_has_turn(const macstack_protocol *protocol, uint16_t id)
 {
 #if MACSTACK_CIMA_GROUP
@@ -104,9 +114,7 @@ uint8_t macstack_protocol_resets_after(const macstack_protocol *protocol)
 #endif
     return protocol->state.cima.protocol == MACSTACK_CIMA_PAPER ? 0 : 2;
 }
-#endif
 
-#if MACSTACK_WIRE_1
 uint16_t macstack_protocol_quiet_slots(const macstack_protocol *protocol, uint16_t id)
 {
 #if MACSTACK_CIMA_GROUP
@@ -117,4 +125,3 @@ uint16_t macstack_protocol_quiet_slots(const macstack_protocol *protocol, uint16
     uint16_t ahead = macstack_cima_ahead(&protocol->state.cima, id);
     return ahead > 0 ? (uint16_t)(ahead - 1) : 0;
 }
-#endif

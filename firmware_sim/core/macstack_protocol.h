@@ -20,9 +20,11 @@
 #define MACSTACK_HIDES_COLLISIONS 0x80
 
 typedef struct {
+    bool is_running; /* from its start until its next reset */
     bool hides_collisions;
     bool has_failed; /* in the slot whose feedback comes next */
-    uint8_t unheard; /* its tries since the last success that met 0, or another node's success */
+    /* This node's attempts since its last success that met 0, or another node's success. */
+    uint8_t unheard_attempts;
 #if MACSTACK_CIMA_GROUP
     bool is_group;
 #endif
@@ -40,6 +42,9 @@ const char *macstack_protocol_refusal(uint8_t code);
 /* The code must not be refused, and `nodes` from 1 to MACSTACK_MAX_NODES. */
 void macstack_protocol_start(macstack_protocol *protocol, uint8_t code, uint16_t nodes);
 uint16_t macstack_protocol_nodes(const macstack_protocol *protocol);
+
+/* Its state no longer holds, so it has to be started before it takes more feedback. */
+void macstack_protocol_reset(macstack_protocol *protocol);
 
 /* Comes before the feedback of a slot in which this node sent: was its packet unacknowledged? */
 void macstack_protocol_set_lost(macstack_protocol *protocol, bool lost);

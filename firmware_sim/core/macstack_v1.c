@@ -1,313 +1,494 @@
-/* The node on wire version 1: it follows the beacons, sends in its turns, and takes packets.
- *
- * docs/wire-format.md has the rules. In a deployed device the calls of macstack_agent_...() do
- * nothing and return false or 0, so a first reading can skip them.
- */
+/* docs/wire-format.md has the rules. */
 #include "macstack_v1.h"
 
 #if MACSTACK_WIRE_1
 
-#include "macstack_counter.h"
-#include "macstack_delivery.h"
-#include "macstack_fields.h"
+/* Fields that the node neither reads nor sets are left out, and it sends them as zeros.
+ * A packet id is the fields `boot` and `seq`, read as one number. */
+enum {
+    BEACON_SLOT = MACSTACK_FIELD(1, 4),
+    BEACON_NODES = MACSTACK_FIELD(5, 2),
+    BEACON_PROTOCOL = MACSTACK_FIELD(7, 1),
+    BEACON_MODE = MACSTACK_FIELD(8, 1),
+    BEACON_MTU = MACSTACK_FIELD(9, 2),
+    BEACON_GUARD_US = MACSTACK_FIELD(11, 2),
+    BEACON_ACK_NODE = MACSTACK_FIELD(13, 2),
+    BEACON_ACK_PACKET_ID = MACSTACK_FIELD(15, 4),
 
-/* ---- Sending ---- */
+    DATA_SLOT = MACSTACK_FIELD(1, 4),
+    DATA_SRC = MACSTACK_FIELD(5, 2),
+    DATA_DST = MACSTACK_FIELD(7, 2),
+    DATA_PACKET_ID = MACSTACK_FIELD(9, 4),
+    DATA_FLAGS = MACSTACK_FIELD(13, 1),
+    DATA_AGE_SLOTS = MACSTACK_FIELD(14, 2),
+    DATA_RELAYED = MACSTACK_FIELD(17, 1),
 
-static void transmit(macstack_node *node)
+    PASS_SLOT = MACSTACK_FIELD(1, 4),
+    PASS_SRC = MACSTACK_FIELD(5, 2),
+    PASS_FLAGS = MACSTACK_FIELD(7, 1),
+    PASS_QUIET_SLOTS = MACSTACK_FIELD(8, 2),
+    PASS_RELAYED = MACSTACK_FIELD(10, 1),
+
+    RELAY_NUMBER = MACSTACK_FIELD(1, 1),
+    RELAY_SRC = MACSTACK_FIELD(2, 2),
+    RELAY_DST = MACSTACK_FIELD(4, 2),
+    RELAY_PACKET_ID = MACSTACK_FIELD(6, 4),
+    RELAY_FLAGS = MACSTACK_FIELD(10, 1),
+
+    HELLO_NODE = MACSTACK_FIELD(1, 2),
+    HELLO_SESSION = MACSTACK_FIELD(3, 4),
+    HELLO_BOOT = MACSTACK_FIELD(7, 2),
+    HELLO_FLAGS = MACSTACK_FIELD(9, 1),
+    HELLO_MAX_NODES = MACSTACK_FIELD(12, 2),
+    HELLO_MAX_PAYLOAD = MACSTACK_FIELD(14, 2),
+
+    WELCOME_NODE = MACSTACK_FIELD(1, 2),
+    WELCOME_SESSION = MACSTACK_FIELD(3, 4),
+    WELCOME_MTU = MACSTACK_FIELD(9, 2),
+
+    BYE_REASON = MACSTACK_FIELD(1, 1)
+};
+
+enum { MODE_BUS = 2 };                             /* of BEACON_MODE */
+enum { FLAG_LAST = 1, FLAG_TEST = 2 };             /* of DATA_FLAGS and RELAY_FLAGS */
+enum { FLAG_EMPTY = 1, FLAG_WAKE = 2 };            /* of PASS_FLAGS */
+enum { FLAG_NO_OFFERS = 1, FLAG_SMALL_INPUT = 8 }; /* of HELLO_FLAGS */
+enum { REASON_DONE = 0 };                          /* of BYE_REASON */
+
+#define V1_VERSION 1
+#define FEEDBACK_BITS 2u
+#define FEEDBACK_MASK 3u
+#define SLOTS_PER_BYTE 4u
+
+void macstack_v1_init(macstack_v1 *v1, uint16_t id, uint16_t boot)
 {
-    macstack_transmit(&node->out, node->guard_us);
+    v1->asked_id = id;
+    v1->boot = boot;
 }
 
-static void send_hello(macstack_node *node)
+/* ---- The packet that is next ---- */
+
+static uint32_t next_packet_id(const macstack_v1 *v1)
 {
-    macstack_link_write_hello(&node->link, &node->out, node->queue.boot);
-    transmit(node);
+    return ((uint32_t)v1->seq << 16) | v1->boot;
 }
 
-static void send_pass(macstack_node *node, uint8_t flags)
+static void use_up_packet_id(macstack_v1 *v1)
 {
-    uint16_t quiet = macstack_protocol_quiet_slots(&node->protocol, node->id);
-
-    macstack_begin(&node->out, MACSTACK_PASS);
-    macstack_set(&node->out, PASS_SLOT, node->slot);
-    macstack_set(&node->out, PASS_SRC, node->id);
-    macstack_link_finish_pass(&node->link, &node->out, flags, quiet);
-    transmit(node);
+    v1->seq++;
+    /* Without the carry, a packet could look like a duplicate of the one 65,536 before it. */
+    if (v1->seq == 0)
+        v1->boot++;
 }
 
-static void write_head_packet(macstack_node *node)
+static void stop_sending_test(macstack_v1 *v1)
 {
-    const macstack_entry *head = macstack_queue_at(&node->queue, 0);
-
-    macstack_set(&node->out, DATA_DST, head->dst);
-    macstack_set(&node->out, DATA_AGE, macstack_queue_head_age(&node->queue, node->slot));
-    macstack_put_bytes(&node->out, head->payload, head->size);
+    if (v1->is_sending_test)
+        use_up_packet_id(v1);
+    v1->is_sending_test = false;
 }
 
-static void send_data(macstack_node *node, bool is_last)
+void macstack_v1_offer(macstack_v1 *v1, const macstack_traffic *offer)
 {
-    node->sent = true;
-    node->sent_id = macstack_queue_packet_id(&node->queue);
-
-    macstack_begin(&node->out, MACSTACK_DATA);
-    macstack_set(&node->out, DATA_SLOT, node->slot);
-    macstack_set(&node->out, DATA_SRC, node->id);
-    macstack_set(&node->out, DATA_PACKET_ID, node->sent_id);
-    macstack_set(&node->out, DATA_FLAGS, is_last ? FLAG_LAST : 0);
-    if (!macstack_agent_write_packet(node))
-        write_head_packet(node);
-    macstack_link_finish_data(&node->link, &node->out, is_last && !node->on_bus);
-    transmit(node);
+    if (macstack_traffic_adopt(&v1->traffic, offer))
+        stop_sending_test(v1);
 }
 
-static void answer_beacon(macstack_node *node)
+void macstack_v1_reset(macstack_v1 *v1, uint16_t boot, uint16_t seq)
 {
-    uint32_t waiting = node->queue.count + macstack_agent_waiting(node);
-
-    if (waiting > 0 && macstack_protocol_sends(&node->protocol, node->slot, node->id))
-        send_data(node, waiting == 1);
-    else if (!node->on_bus)
-        send_pass(node, waiting == 0 ? FLAG_EMPTY : 0);
+    macstack_traffic_drop_all(&v1->traffic);
+    v1->is_sending_test = false;
+    v1->said_empty = false;
+    v1->boot = boot;
+    v1->seq = seq;
 }
 
-void macstack_v1_answer(macstack_node *node)
+/* The beacon has acknowledged the next packet's id. */
+static void finish_packet(macstack_v1 *v1, macstack_queue *queue)
 {
-    if (node->unanswered == MACSTACK_BEACON)
-        answer_beacon(node);
-    else
-        macstack_agent_answer(node);
-    node->unanswered = MACSTACK_NOTHING;
-}
-
-void macstack_v1_wake_channel(macstack_node *node)
-{
-    if (node->link.said_empty)
-        send_pass(node, FLAG_WAKE);
-}
-
-/* Removes the oldest packet, if there is one, and goes on to the next packet id. */
-static void remove_oldest(macstack_node *node, macstack_fate fate)
-{
-    macstack_queue_next_packet_id(&node->queue);
-    if (node->queue.count == 0)
-        return;
-    macstack_outbox_release_id(node, macstack_queue_at(&node->queue, 0)->dst);
-    macstack_queue_remove(&node->queue, 0, fate);
+    if (v1->is_sending_test)
+        v1->traffic.serial++;
+    else if (queue->count > 0)
+        macstack_queue_remove(queue, 0, MACSTACK_FATE_SENT);
+    v1->is_sending_test = false;
+    use_up_packet_id(v1);
 }
 
 /* Such packets were queued before the limit was known. */
-static void drop_oversized(macstack_node *node)
+static void drop_oversized(macstack_v1 *v1, macstack_queue *queue, uint16_t mtu)
 {
-    while (node->queue.count > 0 && macstack_queue_at(&node->queue, 0)->size > node->mtu)
-        remove_oldest(node, MACSTACK_FATE_EXCEEDS_MTU);
+    while (queue->count > 0 && macstack_queue_at(queue, 0)->size > mtu) {
+        macstack_queue_remove(queue, 0, MACSTACK_FATE_EXCEEDS_MTU);
+        use_up_packet_id(v1);
+    }
+}
+
+/* A node has no clock, so it learns from the next beacon in which slot a packet was queued. */
+static void date_new_packets(macstack_queue *queue, uint32_t slot)
+{
+    for (unsigned place = queue->count; place > 0; place--) {
+        macstack_entry *entry = macstack_queue_at(queue, place - 1);
+        if (entry->is_dated)
+            return;
+        entry->arrival_slot = slot;
+        entry->is_dated = true;
+    }
+}
+
+static uint16_t slots_waited(const macstack_entry *entry, uint32_t slot)
+{
+    uint32_t slots = entry->is_dated ? slot - entry->arrival_slot : 0;
+
+    return slots < UINT16_MAX ? (uint16_t)slots : UINT16_MAX;
+}
+
+/* ---- Sending ---- */
+
+static void transmit(macstack_endpoint *endpoint)
+{
+    macstack_transmit(&endpoint->out, endpoint->v1_guard_us);
+}
+
+/* The network's size stays 0, which accepts any. A serial link needs no nonce or proof. */
+static void send_hello(const macstack_v1 *v1, macstack_endpoint *endpoint)
+{
+    static const char names[] = MACSTACK_PROTOCOL_NAMES;
+    macstack_frame *hello = &endpoint->out;
+    unsigned offers = MACSTACK_TEST_AGENT ? 0 : FLAG_NO_OFFERS;
+    unsigned input = MACSTACK_SMALL_INPUT ? FLAG_SMALL_INPUT : 0;
+
+    macstack_begin(hello, MACSTACK_HELLO);
+    macstack_set(hello, HELLO_NODE, v1->asked_id);
+    macstack_set(hello, HELLO_SESSION, v1->session);
+    macstack_set(hello, HELLO_BOOT, v1->boot);
+    macstack_set(hello, HELLO_FLAGS, offers | input);
+    macstack_set(hello, HELLO_MAX_NODES, MACSTACK_MAX_NODES);
+    macstack_set(hello, HELLO_MAX_PAYLOAD, MACSTACK_MAX_PAYLOAD);
+    macstack_put_bytes(hello, (const uint8_t *)names, sizeof names - 1);
+    transmit(endpoint);
+}
+
+static void send_pass(macstack_v1 *v1, macstack_endpoint *endpoint, uint8_t flags)
+{
+    macstack_frame *pass = &endpoint->out;
+    uint32_t quiet_slots = macstack_protocol_quiet_slots(&endpoint->protocol, endpoint->id);
+    uint32_t slots_before_wrap = UINT32_MAX - v1->slot;
+
+    if (quiet_slots > slots_before_wrap)
+        quiet_slots = slots_before_wrap; /* A promise does not reach across that. */
+    v1->said_empty = (flags & FLAG_EMPTY) != 0;
+
+    macstack_begin(pass, MACSTACK_PASS);
+    macstack_set(pass, PASS_SLOT, v1->slot);
+    macstack_set(pass, PASS_SRC, endpoint->id);
+    macstack_set(pass, PASS_FLAGS, flags);
+    macstack_set(pass, PASS_QUIET_SLOTS, quiet_slots);
+    macstack_set(pass, PASS_RELAYED, v1->relayed);
+    transmit(endpoint);
+}
+
+static void write_test_packet(macstack_frame *data, const macstack_traffic *traffic)
+{
+    uint8_t *payload = &data->bytes[data->size];
+
+    macstack_set(data, DATA_DST, traffic->dst);
+    macstack_put(data, 0, macstack_traffic_payload_size(traffic));
+    macstack_traffic_write_payload(traffic, payload);
+}
+
+static void write_queued_packet(macstack_frame *data, const macstack_entry *entry, uint32_t slot)
+{
+    macstack_set(data, DATA_DST, entry->dst);
+    macstack_set(data, DATA_AGE_SLOTS, slots_waited(entry, slot));
+    macstack_put_bytes(data, entry->payload, entry->size);
+}
+
+static void send_data(macstack_v1 *v1, macstack_endpoint *endpoint, bool is_last)
+{
+    macstack_frame *data = &endpoint->out;
+
+    if (endpoint->queue.count == 0)
+        v1->is_sending_test = true;
+    v1->has_sent = true;
+    v1->sent_id = next_packet_id(v1);
+    v1->said_empty = is_last && !v1->on_bus;
+
+    unsigned flags = (is_last ? FLAG_LAST : 0) | (v1->is_sending_test ? FLAG_TEST : 0);
+    macstack_begin(data, MACSTACK_DATA);
+    macstack_set(data, DATA_SLOT, v1->slot);
+    macstack_set(data, DATA_SRC, endpoint->id);
+    macstack_set(data, DATA_PACKET_ID, v1->sent_id);
+    macstack_set(data, DATA_FLAGS, flags);
+    macstack_set(data, DATA_RELAYED, v1->relayed);
+    if (v1->is_sending_test)
+        write_test_packet(data, &v1->traffic);
+    else
+        write_queued_packet(data, macstack_queue_at(&endpoint->queue, 0), v1->slot);
+    transmit(endpoint);
+}
+
+void macstack_v1_answer_beacon(macstack_v1 *v1, macstack_endpoint *endpoint)
+{
+    uint32_t waiting = endpoint->queue.count + macstack_traffic_waiting(&v1->traffic);
+
+    MACSTACK_ASSERT(endpoint->unanswered == MACSTACK_BEACON);
+    endpoint->unanswered = MACSTACK_NOTHING;
+    if (waiting > 0 && macstack_protocol_sends(&endpoint->protocol, v1->slot, endpoint->id))
+        send_data(v1, endpoint, waiting == 1);
+    else if (!v1->on_bus)
+        send_pass(v1, endpoint, waiting == 0 ? FLAG_EMPTY : 0);
+}
+
+void macstack_v1_wake_channel(macstack_v1 *v1, macstack_endpoint *endpoint)
+{
+    if (v1->said_empty)
+        send_pass(v1, endpoint, FLAG_WAKE);
 }
 
 /* ---- Joining and leaving ---- */
 
-/* The channel is a new one. The application's packets and the duplicate filter are kept. */
-static void start_session(macstack_node *node)
+bool macstack_v1_meets_new_channel(const macstack_v1 *v1, const macstack_frame *frame)
 {
-    node->started = false;
-    node->refusal = NULL;
-    macstack_link_start_session(&node->link);
-    macstack_queue_forget_arrivals(&node->queue);
-    macstack_agent_start_session(node);
+    if (macstack_kind(frame) == MACSTACK_WELCOME)
+        return macstack_get(frame, WELCOME_SESSION) != v1->session;
+
+    /* A bus has no greeting, so only its slot number can tell. */
+    return macstack_kind(frame) == MACSTACK_BEACON &&
+           macstack_get(frame, BEACON_MODE) == MODE_BUS &&
+           macstack_is_before(macstack_get(frame, BEACON_SLOT), v1->slot);
 }
 
-static void stop(macstack_node *node, const char *refusal)
+/* The application's packets and the duplicate filter are kept. */
+static void start_session(macstack_v1 *v1, macstack_endpoint *endpoint)
 {
-    node->started = false;
-    node->unanswered = MACSTACK_NOTHING;
-    node->refusal = refusal;
+    macstack_protocol_reset(&endpoint->protocol);
+    endpoint->refusal = NULL;
+    v1->relayed = 0;
+    v1->said_empty = false;
+
+    stop_sending_test(v1);
+    macstack_traffic_drop_all(&v1->traffic);
+    v1->traffic.size = 0;
+
+    /* The old slot numbers mean nothing now. */
+    for (unsigned place = 0; place < endpoint->queue.count; place++)
+        macstack_queue_at(&endpoint->queue, place)->is_dated = false;
 }
 
-#if MACSTACK_WIRE_2
-void macstack_v1_leave(macstack_node *node)
+static void leave_link(macstack_v1 *v1)
 {
-    node->id = node->link.asked_id; /* An id from a Welcome holds only for that channel. */
-    node->link.session = 0;
-    macstack_link_leave(&node->link);
-    start_session(node);
-    stop(node, NULL);
-}
-#endif
-
-static void on_invite(macstack_node *node)
-{
-    macstack_link_leave(&node->link); /* The channel may be a new one. */
-    node->guard_us = 0;
-    send_hello(node);
+    v1->has_joined = false;
+    v1->said_empty = false;
 }
 
-static void on_welcome(macstack_node *node, const macstack_frame *welcome)
+static void stop(macstack_endpoint *endpoint, const char *refusal)
 {
-    node->id = (uint16_t)macstack_get(welcome, WELCOME_NODE);
-    node->mtu = (uint16_t)macstack_get(welcome, WELCOME_MTU);
-    bool is_new_session = macstack_link_join(&node->link, welcome);
-    if (is_new_session)
-        start_session(node);
+    macstack_protocol_reset(&endpoint->protocol);
+    endpoint->unanswered = MACSTACK_NOTHING;
+    endpoint->refusal = refusal;
 }
 
-static void on_bye(macstack_node *node, const macstack_frame *bye)
+void macstack_v1_leave(macstack_v1 *v1, macstack_endpoint *endpoint)
+{
+    endpoint->id = v1->asked_id; /* An id from a Welcome holds only for that channel. */
+    v1->session = 0;
+    leave_link(v1);
+    start_session(v1, endpoint);
+    stop(endpoint, NULL);
+}
+
+static void on_invite(macstack_v1 *v1, macstack_endpoint *endpoint)
+{
+    leave_link(v1); /* The channel may be a new one. */
+    endpoint->v1_guard_us = 0;
+    send_hello(v1, endpoint);
+}
+
+static void on_welcome(macstack_v1 *v1, macstack_endpoint *endpoint, const macstack_frame *welcome)
+{
+    endpoint->id = (uint16_t)macstack_get(welcome, WELCOME_NODE);
+    endpoint->mtu = (uint16_t)macstack_get(welcome, WELCOME_MTU);
+    v1->session = macstack_get(welcome, WELCOME_SESSION);
+    v1->has_joined = true;
+}
+
+static void on_bye(macstack_v1 *v1, macstack_endpoint *endpoint, const macstack_frame *bye)
 {
     bool is_refused = macstack_get(bye, BYE_REASON) != REASON_DONE;
 
-    macstack_link_leave(&node->link);
-    stop(node, is_refused ? MACSTACK_TEXT("the channel refused this node") : NULL);
+    leave_link(v1);
+    stop(endpoint, is_refused ? MACSTACK_TEXT("the channel refused this node") : NULL);
 }
 
 /* ---- Beacons ---- */
 
 /* Why this node cannot take part in the beacon's network, or NULL. */
-static const char *find_refusal(const macstack_node *node, const macstack_frame *beacon)
+static const char *find_refusal(const macstack_v1 *v1, macstack_endpoint *endpoint,
+                                const macstack_frame *beacon)
 {
-    uint32_t nodes = macstack_get(beacon, BEACON_NODES);
+    uint16_t nodes = (uint16_t)macstack_get(beacon, BEACON_NODES);
+    uint8_t protocol = (uint8_t)macstack_get(beacon, BEACON_PROTOCOL);
+    macstack_fit fit = macstack_endpoint_check_network(endpoint, nodes, protocol);
 
-    if (nodes > MACSTACK_MAX_NODES)
-        return MACSTACK_TEXT("the network exceeds MACSTACK_MAX_NODES");
-    if (macstack_agent_offer_is_too_long(node))
+    if (fit != MACSTACK_MISFIT_SIZE && macstack_traffic_is_too_long(&v1->traffic))
         return MACSTACK_TEXT("its packets exceed MACSTACK_MAX_PAYLOAD");
-    if (node->id == 0 || node->id > nodes)
-        return MACSTACK_TEXT("this id is not in the network");
-    return macstack_protocol_refusal((uint8_t)macstack_get(beacon, BEACON_PROTOCOL));
+    return endpoint->refusal;
 }
 
-static bool acknowledges(const macstack_node *node, const macstack_frame *beacon,
-                         uint32_t packet_id)
+static bool acknowledges(const macstack_frame *beacon, uint16_t id, uint32_t packet_id)
 {
-    return macstack_get(beacon, BEACON_ACK_NODE) == node->id &&
+    return macstack_get(beacon, BEACON_ACK_NODE) == id &&
            macstack_get(beacon, BEACON_ACK_PACKET_ID) == packet_id;
 }
 
-static void take_acknowledgement(macstack_node *node, const macstack_frame *beacon)
+static uint32_t history_slots(const macstack_frame *beacon)
 {
-    if (!acknowledges(node, beacon, macstack_queue_packet_id(&node->queue)))
-        return;
-    if (!macstack_agent_take_acknowledgement(node))
-        remove_oldest(node, MACSTACK_FATE_SENT);
+    return macstack_rest_size(beacon) * SLOTS_PER_BYTE;
+}
+
+/* The latest slot is in the lowest bits of the first byte. */
+static uint8_t history_feedback(const macstack_frame *beacon, uint32_t slots_ago)
+{
+    uint32_t place = slots_ago - 1;
+
+    MACSTACK_ASSERT(place < history_slots(beacon));
+    uint8_t byte = macstack_rest(beacon)[place / SLOTS_PER_BYTE];
+    unsigned shift = (place % SLOTS_PER_BYTE) * FEEDBACK_BITS;
+    return (byte >> shift) & FEEDBACK_MASK;
 }
 
 /* Tells the protocol the feedback of each slot since the previous beacon, oldest first. */
-static void follow_history(macstack_node *node, const macstack_frame *beacon, uint32_t slot)
+static void follow_history(const macstack_v1 *v1, macstack_endpoint *endpoint,
+                           const macstack_frame *beacon)
 {
-    macstack_protocol *protocol = &node->protocol;
+    macstack_protocol *protocol = &endpoint->protocol;
     uint16_t nodes = (uint16_t)macstack_get(beacon, BEACON_NODES);
-    uint32_t elapsed = slot - node->slot;
-    bool history_is_too_short = elapsed > macstack_history_slots(beacon);
+    uint32_t slot = macstack_get(beacon, BEACON_SLOT);
+    uint32_t gap_slots = slot - v1->slot;
+    bool history_is_too_short = gap_slots > history_slots(beacon);
 
-    if (!node->started || history_is_too_short || nodes != macstack_protocol_nodes(protocol)) {
+    if (history_is_too_short || nodes != macstack_protocol_nodes(protocol))
+        macstack_protocol_reset(protocol);
+    if (!protocol->is_running) {
         uint32_t code = macstack_get(beacon, BEACON_PROTOCOL);
         code |= macstack_get(beacon, BEACON_MODE) & MACSTACK_HIDES_COLLISIONS;
         macstack_protocol_start(protocol, (uint8_t)code, nodes);
-        node->started = true;
         return;
     }
-    if (elapsed > 0 && node->sent)
-        macstack_protocol_set_lost(protocol, !acknowledges(node, beacon, node->sent_id));
-    for (uint32_t ago = elapsed; ago > 0; ago--)
-        macstack_protocol_hear(protocol, slot - ago, macstack_history_feedback(beacon, ago));
+    if (gap_slots > 0 && v1->has_sent)
+        macstack_protocol_set_lost(protocol, !acknowledges(beacon, endpoint->id, v1->sent_id));
+    for (uint32_t ago = gap_slots; ago > 0; ago--)
+        macstack_protocol_hear(protocol, slot - ago, history_feedback(beacon, ago));
 }
 
-static void on_beacon(macstack_node *node, const macstack_frame *beacon)
+static void on_beacon(macstack_v1 *v1, macstack_endpoint *endpoint, const macstack_frame *beacon)
 {
-    uint32_t slot = macstack_get(beacon, BEACON_SLOT);
+    v1->on_bus = macstack_get(beacon, BEACON_MODE) == MODE_BUS;
+    endpoint->mtu = (uint16_t)macstack_get(beacon, BEACON_MTU);
+    endpoint->v1_guard_us = (uint16_t)macstack_get(beacon, BEACON_GUARD_US);
 
-    node->on_bus = macstack_get(beacon, BEACON_MODE) == MODE_BUS;
-    node->mtu = (uint16_t)macstack_get(beacon, BEACON_MTU);
-    node->guard_us = (uint16_t)macstack_get(beacon, BEACON_GUARD);
-
-    if (!node->on_bus && !node->link.joined) {
-        send_hello(node);
+    if (!v1->on_bus && !v1->has_joined) {
+        send_hello(v1, endpoint);
         return;
     }
-    /* A bus has no greeting, so only its slot number shows that the channel is a new one. */
-    if (node->on_bus && counter_is_before(slot, node->slot))
-        start_session(node);
-
-    const char *refusal = find_refusal(node, beacon);
+    const char *refusal = find_refusal(v1, endpoint, beacon);
     if (refusal) {
-        stop(node, refusal);
+        stop(endpoint, refusal);
         return;
     }
-    node->refusal = NULL;
 
-    take_acknowledgement(node, beacon);
-    follow_history(node, beacon, slot);
-    if (!macstack_agent_is_sending(node))
-        drop_oversized(node);
-    macstack_queue_note_arrivals(&node->queue, slot - 1);
+    if (acknowledges(beacon, endpoint->id, next_packet_id(v1)))
+        finish_packet(v1, &endpoint->queue);
+    follow_history(v1, endpoint, beacon);
+    if (!v1->is_sending_test)
+        drop_oversized(v1, &endpoint->queue, endpoint->mtu);
 
-    node->slot = slot;
-    node->sent = false;
-    node->unanswered = MACSTACK_BEACON;
+    v1->slot = macstack_get(beacon, BEACON_SLOT);
+    v1->has_sent = false;
+    date_new_packets(&endpoint->queue, v1->slot - 1);
+    endpoint->unanswered = MACSTACK_BEACON;
 }
 
 /* ---- Receiving ---- */
 
-/* The caller has set the source and the destination of `node->packet`. */
-static void on_packet(macstack_node *node, const macstack_frame *frame, uint32_t packet_id,
-                      uint8_t flags)
+static macstack_event on_packet(macstack_endpoint *endpoint, const macstack_packet *packet,
+                                uint32_t packet_id, uint32_t flags)
 {
-    macstack_packet *packet = &node->packet;
+    bool is_test = (flags & FLAG_TEST) != 0;
 
-    if (packet->dst != node->id && packet->dst != MACSTACK_BROADCAST)
-        return;
-    if (!macstack_filter_has_place_for(packet->src))
-        return;
-    if (macstack_filter_accept(&node->filter, packet->src, 1, packet_id))
-        deliver(node, frame, (flags & FLAG_TEST) != 0);
+    if (!macstack_endpoint_wants(endpoint, packet))
+        return MACSTACK_EVENT_NONE;
+    if (!macstack_inbox_accept(&endpoint->inbox, packet, V1_VERSION, packet_id, is_test))
+        return MACSTACK_EVENT_NONE;
+    return MACSTACK_EVENT_PACKET;
+}
+
+static macstack_packet packet_in(const macstack_frame *frame, unsigned src, unsigned dst)
+{
+    macstack_packet packet;
+
+    packet.src = (uint16_t)macstack_get(frame, src);
+    packet.dst = (uint16_t)macstack_get(frame, dst);
+    packet.size = macstack_rest_size(frame);
+    packet.payload = macstack_rest(frame);
+    return packet;
 }
 
 /* On a bus, a node hears the other nodes' frames itself. */
-static void on_bus_data(macstack_node *node, const macstack_frame *data)
+static macstack_event on_bus_data(macstack_endpoint *endpoint, const macstack_frame *data)
 {
-    node->packet.src = (uint16_t)macstack_get(data, DATA_SRC);
-    node->packet.dst = (uint16_t)macstack_get(data, DATA_DST);
+    macstack_packet packet = packet_in(data, DATA_SRC, DATA_DST);
     uint32_t packet_id = macstack_get(data, DATA_PACKET_ID);
-    uint8_t flags = (uint8_t)macstack_get(data, DATA_FLAGS);
-    bool is_echo = node->packet.src == node->id;
+    bool is_echo = packet.src == endpoint->id;
 
-    if (node->started && !is_echo)
-        on_packet(node, data, packet_id, flags);
+    if (is_echo || !endpoint->protocol.is_running)
+        return MACSTACK_EVENT_NONE;
+    return on_packet(endpoint, &packet, packet_id, macstack_get(data, DATA_FLAGS));
 }
 
-/* On a link of its own, the channel passes their packets on. */
-static void on_relay(macstack_node *node, const macstack_frame *relay)
+/* On a link of its own, the channel passes their packets on, and the node takes them in order. */
+static macstack_event on_relay(macstack_v1 *v1, macstack_endpoint *endpoint,
+                               const macstack_frame *relay)
 {
-    node->packet.src = (uint16_t)macstack_get(relay, RELAY_SRC);
-    node->packet.dst = (uint16_t)macstack_get(relay, RELAY_DST);
+    macstack_packet packet = packet_in(relay, RELAY_SRC, RELAY_DST);
     uint32_t packet_id = macstack_get(relay, RELAY_PACKET_ID);
-    uint8_t flags = (uint8_t)macstack_get(relay, RELAY_FLAGS);
 
-    if (macstack_link_accept_relay(&node->link, relay))
-        on_packet(node, relay, packet_id, flags);
+    if (!v1->has_joined || macstack_get(relay, RELAY_NUMBER) != v1->relayed)
+        return MACSTACK_EVENT_NONE;
+    v1->relayed++;
+    return on_packet(endpoint, &packet, packet_id, macstack_get(relay, RELAY_FLAGS));
 }
 
-void macstack_v1_on_frame(macstack_node *node, const macstack_frame *frame)
+/* ---- Each frame ---- */
+
+macstack_event macstack_v1_hear(macstack_v1 *v1, macstack_endpoint *endpoint,
+                                const macstack_frame *frame)
 {
+    MACSTACK_ASSERT(macstack_is_v1(frame));
+    if (macstack_v1_meets_new_channel(v1, frame))
+        start_session(v1, endpoint);
+
     switch (macstack_kind(frame)) {
-    case MACSTACK_BEACON:
-        on_beacon(node, frame);
-        break;
     case MACSTACK_DATA:
-        on_bus_data(node, frame);
-        break;
+        return on_bus_data(endpoint, frame);
     case MACSTACK_RELAY:
-        on_relay(node, frame);
+        return on_relay(v1, endpoint, frame);
+    case MACSTACK_BEACON:
+        on_beacon(v1, endpoint, frame);
         break;
     case MACSTACK_INVITE:
-        on_invite(node);
+        on_invite(v1, endpoint);
         break;
     case MACSTACK_WELCOME:
-        on_welcome(node, frame);
+        on_welcome(v1, endpoint, frame);
         break;
     case MACSTACK_BYE:
-        on_bye(node, frame);
+        on_bye(v1, endpoint, frame);
         break;
     default:
-        macstack_agent_on_frame(node, frame);
         break;
     }
+    return MACSTACK_EVENT_NONE;
 }
 
 #endif

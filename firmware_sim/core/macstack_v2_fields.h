@@ -22,12 +22,11 @@ enum {
     V2_ACK_PACKET_ID = MACSTACK_FIELD(4, 3),
 
     V2_ANNOUNCE_SLOT = MACSTACK_FIELD(1, 4),
-    V2_ANNOUNCE_LOW_SLOT = MACSTACK_FIELD(1, 1),
     V2_ANNOUNCE_NODES = MACSTACK_FIELD(5, 1),
     V2_ANNOUNCE_PROTOCOL = MACSTACK_FIELD(6, 1),
     V2_ANNOUNCE_MTU = MACSTACK_FIELD(7, 2),
-    V2_ANNOUNCE_GUARD = MACSTACK_FIELD(9, 2),
-    V2_ANNOUNCE_ANSWER_TIME = MACSTACK_FIELD(11, 2),
+    V2_ANNOUNCE_GUARD_US = MACSTACK_FIELD(9, 2),
+    V2_ANNOUNCE_ANSWER_TIME_100US = MACSTACK_FIELD(11, 2),
     V2_ANNOUNCE_CALLED = MACSTACK_FIELD(13, 1),
 
     V2_HERE_SRC = MACSTACK_FIELD(1, 1),
@@ -50,11 +49,10 @@ enum { V2_HISTORY_SLOTS = 8, V2_FEEDBACK_BITS = 2, V2_FEEDBACK_MASK = 3 };
 enum { V2_FLAG_LAST = 1, V2_FLAG_TEST = 2 };
 enum { V2_BROADCAST = 255 };                  /* as a `dst` */
 enum { V2_NOBODY = 0, V2_NEW_NODES = 255 };   /* as `called` */
-enum { V2_REFUSAL_ID = 5, V2_REFUSAL_PROTOCOL = 7, V2_REFUSAL_SIZE = 8 };
-enum { V2_NO_RECEIPT, V2_TAKEN, V2_NO_ROOM, V2_TOO_LARGE, V2_RESTARTED };
+enum { V2_NO_RECEIPT, V2_ACCEPTED, V2_NO_ROOM, V2_TOO_LARGE, V2_RESTARTED };
 enum { V2_MAX_AGE = 7 }; /* stands for any time ago */
 
-#define V2_ANSWER_TIME_UNIT UINT32_C(100) /* microseconds */
+#define V2_ANSWER_TIME_UNIT_US UINT32_C(100)
 
 /* A packet of this age may have arrived at most so many slots ago: 4 to the power of `age`. */
 static inline unsigned v2_slots_of_age(unsigned age)

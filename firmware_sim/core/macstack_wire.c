@@ -1,4 +1,4 @@
-/* Framing: a CRC-32 to detect damage, and COBS, which frees the byte 0 to delimit frames.
+/* A frame's fields, a CRC-32 to detect damage, and COBS, which frees the byte 0 to delimit frames.
  *
  * COBS cuts a frame at its zeros into blocks, and sends each block after a byte that holds its
  * length plus 1. So 11 22 00 33 becomes 03 11 22 02 33. A block is also cut after 254 bytes, and
@@ -14,13 +14,137 @@
 #define CRC_POLYNOMIAL 0xEDB88320u
 #define EACH_BYTE UINT32_C(0x01010101)
 
-/* Bit by bit, since a table would take 1 KiB. */
+/* ---- Kinds ---- */
+
+/* The size of each kind's fixed fields. */
+#if MACSTACK_HAS_V1_FRAMES
+static const uint8_t FIXED_SIZES[] = {
+    18, /* Beacon */
+    17, /* Data */
+    10, /* Pass */
+    10, /* Relay */
+    14, /* Offer */
+    16, /* Invite */
+    47, /* Hello */
+    34, /* Welcome */
+    1,  /* Bye */
+    6,  /* Reset */
+    4,  /* Query */
+    27, /* Status */
+};
+#endif
+#if MACSTACK_WIRE_2
+static const uint8_t V2_FIXED_SIZES[] = {
+    6,  /* Beacon */
+    6,  /* Ack */
+    13, /* Announce */
+    7,  /* Here */
+    7,  /* End */
+};
+#define V2_DATA_FIXED_SIZE 6u
+#endif
+
+unsigned macstack_header_size(uint8_t kind)
+{
+#if MACSTACK_HAS_V1_FRAMES
+    if (kind >= MACSTACK_BEACON && kind <= MACSTACK_STATUS)
+        return MACSTACK_KIND_SIZE + FIXED_SIZES[kind - MACSTACK_BEACON];
+#endif
+#if MACSTACK_WIRE_2
+    if (kind >= MACSTACK_V2_BEACON && kind <= MACSTACK_V2_END)
+        return MACSTACK_KIND_SIZE + V2_FIXED_SIZES[kind - MACSTACK_V2_BEACON];
+    if (kind >= MACSTACK_V2_DATA && kind <= MACSTACK_V2_OLDEST_DATA)
+        return MACSTACK_KIND_SIZE + V2_DATA_FIXED_SIZE;
+#endif
+    return 0;
+}
+
+/* ---- Reading a frame ---- */
+
+uint32_t macstack_little_endian(const uint8_t *bytes, unsigned size)
+{
+    uint32_t value = 0;
+
+    for (unsigned i = size; i > 0; i--)
+        value = (value << 8) | bytes[i - 1];
+    return value;
+}
+
+const uint8_t *macstack_rest(const macstack_frame *frame)
+{
+    return &frame->bytes[macstack_header_size(macstack_kind(frame))];
+}
+
+uint16_t macstack_rest_size(const macstack_frame *frame)
+{
+    unsigned header_size = macstack_header_size(macstack_kind(frame));
+
+    MACSTACK_ASSERT(header_size <= frame->size);
+    return (uint16_t)(frame->size - header_size);
+}
+
+#if MACSTACK_WIRE_1
+uint32_t macstack_take(macstack_frame *frame, unsigned size)
+{
+    const uint8_t *bytes = &frame->bytes[frame->offset];
+
+    frame->offset = (uint16_t)(frame->offset + size);
+    return macstack_little_endian(bytes, size);
+}
+#endif
+
+/* ---- Writing a frame ---- */
+
+void macstack_start(macstack_frame *frame, uint8_t kind)
+{
+    frame->bytes[0] = kind;
+    frame->size = MACSTACK_KIND_SIZE;
+    frame->network = 0;
+}
+
+void macstack_begin(macstack_frame *frame, uint8_t kind)
+{
+    unsigned header_size = macstack_header_size(kind);
+
+    MACSTACK_ASSERT(header_size > 0);
+    macstack_start(frame, kind);
+    macstack_put(frame, 0, header_size - MACSTACK_KIND_SIZE);
+}
+
+void macstack_write_little_endian(uint8_t *bytes, uint32_t value, unsigned size)
+{
+    for (unsigned i = 0; i < size; i++) {
+        bytes[i] = (uint8_t)value;
+        value >>= 8;
+    }
+}
+
+void macstack_put(macstack_frame *frame, uint32_t value, unsigned size)
+{
+    MACSTACK_ASSERT(frame->size + size + CRC_SIZE <= sizeof frame->bytes);
+    macstack_write_little_endian(&frame->bytes[frame->size], value, size);
+    frame->size = (uint16_t)(frame->size + size);
+}
+
+void macstack_put_bytes(macstack_frame *frame, const uint8_t *bytes, size_t size)
+{
+    uint8_t *end = &frame->bytes[frame->size];
+
+    MACSTACK_ASSERT(frame->size + size + CRC_SIZE <= sizeof frame->bytes);
+    for (size_t i = 0; i < size; i++)
+        end[i] = bytes[i];
+    frame->size = (uint16_t)(frame->size + size);
+}
+
+/* ---- The CRC ---- */
+
+/* Bit by bit, since a table would take half of an Uno's RAM. */
 uint32_t macstack_crc32(uint32_t crc, const uint8_t *bytes, size_t size)
 {
     crc = ~crc;
     for (size_t i = 0; i < size; i++) {
         crc ^= bytes[i];
-        for (int bit = 0; bit < 8; bit++) {
+        for (uint8_t bit = 0; bit < 8; bit++) {
             bool carries = (crc & 1) != 0;
             crc >>= 1;
             if (carries)
@@ -38,11 +162,18 @@ static bool check_crc(macstack_frame *frame)
     uint32_t stored = macstack_little_endian(&frame->bytes[frame->size], CRC_SIZE);
     uint32_t difference = stored ^ macstack_crc32(0, frame->bytes, frame->size);
 
-#if MACSTACK_WIRE_2
-    frame->network = macstack_is_v2(frame) ? (uint8_t)difference : 0;
-    difference ^= frame->network * EACH_BYTE;
-#endif
-    return difference == 0;
+    frame->network = macstack_is_v1(frame) ? 0 : (uint8_t)difference;
+    return difference == frame->network * EACH_BYTE;
+}
+
+/* The buffer can hold a little more Data, but this is the limit that the node tells the hub. */
+static bool is_too_long(const macstack_decoder *decoder)
+{
+    const macstack_frame *frame = &decoder->frame;
+
+    if (decoder->overflowed)
+        return true;
+    return macstack_is_v2_data(frame) && macstack_rest_size(frame) > MACSTACK_MAX_PAYLOAD;
 }
 
 static bool finish_frame(macstack_decoder *decoder)
@@ -50,18 +181,12 @@ static bool finish_frame(macstack_decoder *decoder)
     macstack_frame *frame = &decoder->frame;
     unsigned header_size = macstack_header_size(macstack_kind(frame));
 
-    if (decoder->run > 0 || decoder->overflowed)
+    if (decoder->run > 0 || decoder->has_gap)
         return false;
     if (header_size == 0 || decoder->filled < header_size + CRC_SIZE)
         return false;
     frame->size = (uint16_t)(decoder->filled - CRC_SIZE);
-#if MACSTACK_WIRE_2
-    /* The buffer can hold a little more, but this is the limit that the node tells the hub. */
-    bool is_data = macstack_kind(frame) >= MACSTACK_V2_DATA;
-    if (is_data && frame->size > header_size + MACSTACK_MAX_PAYLOAD)
-        return false;
-#endif
-    return check_crc(frame);
+    return !is_too_long(decoder) && check_crc(frame);
 }
 
 static macstack_decoded end_frame(macstack_decoder *decoder)
@@ -78,7 +203,13 @@ static macstack_decoded end_frame(macstack_decoder *decoder)
     decoder->zero_due = false;
     decoder->begun = false;
     decoder->overflowed = false;
+    decoder->has_gap = false;
     return is_good ? MACSTACK_FRAME : MACSTACK_DAMAGED;
+}
+
+void macstack_decoder_note_gap(macstack_decoder *decoder)
+{
+    decoder->has_gap = decoder->begun;
 }
 
 #if MACSTACK_RADIO
@@ -88,6 +219,7 @@ macstack_decoded macstack_decode_from_radio(macstack_decoder *decoder)
     uint8_t *bytes = decoder->frame.bytes;
     int size = macstack_radio_get(bytes, MACSTACK_MAX_FRAME);
 
+    MACSTACK_ASSERT(size <= (int)MACSTACK_MAX_FRAME);
     for (int i = 0; i < size; i++) {
         bool is_padding = decoder->filled == 0 && bytes[i] == 0;
         if (!is_padding)
@@ -139,9 +271,9 @@ macstack_decoded macstack_decode(macstack_decoder *decoder, uint8_t byte)
 
 #if MACSTACK_RADIO
 
-static void send_frame(const macstack_frame *frame, uint16_t guard_us)
+static void send_frame(const uint8_t *bytes, unsigned size, uint16_t guard_us)
 {
-    macstack_radio_put(frame->bytes, frame->size, guard_us);
+    macstack_radio_put(bytes, size, guard_us);
 }
 
 #else
@@ -159,15 +291,15 @@ static unsigned send_block(const uint8_t *bytes, unsigned size)
     return length;
 }
 
-static void send_frame(const macstack_frame *frame, uint16_t guard_us)
+static void send_frame(const uint8_t *bytes, unsigned size, uint16_t guard_us)
 {
     macstack_port_begin(guard_us);
     macstack_port_put(DELIMITER);
     unsigned done = 0;
     for (;;) {
-        unsigned length = send_block(&frame->bytes[done], frame->size - done);
+        unsigned length = send_block(&bytes[done], size - done);
         done += length;
-        if (done == frame->size)
+        if (done == size)
             break;
         if (length < LONGEST_BLOCK)
             done++; /* The block's length stands for the zero after it. */
@@ -180,10 +312,10 @@ static void send_frame(const macstack_frame *frame, uint16_t guard_us)
 
 void macstack_transmit(macstack_frame *frame, uint16_t guard_us)
 {
-    uint32_t crc = macstack_crc32(0, frame->bytes, frame->size);
-#if MACSTACK_WIRE_2
-    crc ^= frame->network * EACH_BYTE;
-#endif
-    macstack_put(frame, crc, CRC_SIZE);
-    send_frame(frame, guard_us);
+    uint32_t crc = macstack_crc32(0, frame->bytes, frame->size) ^ (frame->network * EACH_BYTE);
+
+    MACSTACK_ASSERT(frame->size >= MACSTACK_KIND_SIZE);
+    MACSTACK_ASSERT(frame->size + CRC_SIZE <= sizeof frame->bytes);
+    macstack_write_little_endian(&frame->bytes[frame->size], crc, CRC_SIZE);
+    send_frame(frame->bytes, frame->size + CRC_SIZE, guard_us);
 }

@@ -39,6 +39,9 @@ enum {
 
 #define MACSTACK_KIND_SIZE 1u
 
+/* The test agent has frames of version 1 on both versions. */
+#define MACSTACK_HAS_V1_FRAMES (MACSTACK_WIRE_1 || MACSTACK_TEST_AGENT)
+
 #if MACSTACK_WIRE_1
 /* The largest data frame, but at least a beacon with its longest history, or a refusal. */
 #define MACSTACK_MAX_FRAME (MACSTACK_MAX_PAYLOAD > 106 ? MACSTACK_MAX_PAYLOAD + 22 : 128)
@@ -48,22 +51,17 @@ enum {
 #endif
 
 typedef struct {
-    uint16_t size;   /* without the CRC */
+    uint16_t size; /* without the CRC */
+#if MACSTACK_WIRE_1
     uint16_t offset; /* where macstack_take() reads next */
-#if MACSTACK_WIRE_2
-    uint8_t network; /* 0 in a frame of version 1 */
 #endif
+    uint8_t network; /* 0 in a frame of version 1 */
     uint8_t bytes[MACSTACK_MAX_FRAME];
 } macstack_frame;
 
-/* ---- Fields by name: macstack_fields.c ---- */
+/* ---- Kinds ---- */
 
-/* An integer field's offset and its size, from 1 to 4, in one constant. See macstack_fields.h. */
-#define MACSTACK_FIELD(offset, size) (((offset) * 8) + (size))
-#define MACSTACK_OFFSET(field) ((field) / 8)
-#define MACSTACK_SIZE(field) ((field) % 8)
-
-/* The size of a frame of this kind without its rest and its CRC, or 0 for an unknown kind. */
+/* The size of a frame of this kind without its rest and its CRC. 0 if this build lacks the kind. */
 unsigned macstack_header_size(uint8_t kind);
 
 static inline uint8_t macstack_kind(const macstack_frame *frame)
@@ -71,77 +69,82 @@ static inline uint8_t macstack_kind(const macstack_frame *frame)
     return frame->bytes[0];
 }
 
-static inline bool macstack_is_v2(const macstack_frame *frame)
+static inline bool macstack_is_v1(const macstack_frame *frame)
 {
-    return macstack_kind(frame) >= MACSTACK_V2_BEACON;
+    return macstack_kind(frame) >= MACSTACK_BEACON && macstack_kind(frame) <= MACSTACK_STATUS;
 }
 
-uint32_t macstack_get_integer(const macstack_frame *frame, unsigned field);
-
-/* `field` is a constant, so a single byte is read in place, which takes less flash than a call. */
-static inline uint32_t macstack_get(const macstack_frame *frame, unsigned field)
+static inline bool macstack_is_v2_data(const macstack_frame *frame)
 {
-    if (MACSTACK_SIZE(field) == 1)
-        return frame->bytes[MACSTACK_OFFSET(field)];
-    return macstack_get_integer(frame, field);
+    uint8_t kind = macstack_kind(frame);
+
+    return kind >= MACSTACK_V2_DATA && kind <= MACSTACK_V2_OLDEST_DATA;
 }
 
-static inline const uint8_t *macstack_rest(const macstack_frame *frame)
-{
-    return &frame->bytes[macstack_header_size(macstack_kind(frame))];
-}
+/* ---- Reading a frame ---- */
 
-static inline uint16_t macstack_rest_size(const macstack_frame *frame)
-{
-    return (uint16_t)(frame->size - macstack_header_size(macstack_kind(frame)));
-}
-
-/* How many slots the history covers in a beacon of version 1. */
-uint32_t macstack_history_slots(const macstack_frame *beacon);
-/* The feedback of the slot `ago` slots before the beacon's own, from 1 to that many. */
-uint8_t macstack_history_feedback(const macstack_frame *beacon, uint32_t ago);
-
-/* Starts a frame whose fixed fields are all 0. What is then appended is its rest. */
-void macstack_begin(macstack_frame *frame, uint8_t kind);
-void macstack_set_integer(macstack_frame *frame, unsigned field, uint32_t value);
-
-static inline void macstack_set(macstack_frame *frame, unsigned field, uint32_t value)
-{
-    if (MACSTACK_SIZE(field) == 1)
-        frame->bytes[MACSTACK_OFFSET(field)] = (uint8_t)value;
-    else
-        macstack_set_integer(frame, field, value);
-}
-
-/* ---- Fields in order: macstack_fields.c ---- */
+/* An integer field's offset and its size, from 1 to 4, in one constant. */
+#define MACSTACK_FIELD(offset, size) (((offset) * 8) + (size))
+#define MACSTACK_OFFSET(field) ((field) / 8)
+#define MACSTACK_SIZE(field) ((field) % 8)
 
 /* Reads an integer of 1 to 4 bytes. */
 uint32_t macstack_little_endian(const uint8_t *bytes, unsigned size);
+
+/* Most fields have one byte, which an 8-bit chip reads much faster without the loop. */
+static inline uint32_t macstack_get(const macstack_frame *frame, unsigned field)
+{
+    const uint8_t *bytes = &frame->bytes[MACSTACK_OFFSET(field)];
+
+    return MACSTACK_SIZE(field) == 1 ? *bytes : macstack_little_endian(bytes, MACSTACK_SIZE(field));
+}
+
+const uint8_t *macstack_rest(const macstack_frame *frame);
+uint16_t macstack_rest_size(const macstack_frame *frame);
+
 /* Reads the frame's next integer, for programs that parse frames of version 1 themselves. */
 uint32_t macstack_take(macstack_frame *frame, unsigned size);
 
-/* Starts a frame that has only its kind. */
-static inline void macstack_start(macstack_frame *frame, uint8_t kind)
+/* Slot numbers and serials wrap, so 0xFFFFFFFF is before 0. */
+static inline bool macstack_is_before(uint32_t a, uint32_t b)
 {
-    frame->bytes[0] = kind;
-    frame->size = MACSTACK_KIND_SIZE;
-#if MACSTACK_WIRE_2
-    frame->network = 0;
-#endif
+    return (uint32_t)(a - b) >= UINT32_C(0x80000000);
 }
 
-/* Appends an integer; past its fourth byte it is zeros. */
+/* ---- Writing a frame ---- */
+
+/* Starts a frame that has only its kind. */
+void macstack_start(macstack_frame *frame, uint8_t kind);
+/* Starts a frame whose fixed fields are all 0. What is then appended is its rest. */
+void macstack_begin(macstack_frame *frame, uint8_t kind);
+
+/* Writes an integer; past its fourth byte it is zeros. */
+void macstack_write_little_endian(uint8_t *bytes, uint32_t value, unsigned size);
+
+static inline void macstack_set(macstack_frame *frame, unsigned field, uint32_t value)
+{
+    uint8_t *bytes = &frame->bytes[MACSTACK_OFFSET(field)];
+
+    if (MACSTACK_SIZE(field) == 1)
+        *bytes = (uint8_t)value;
+    else
+        macstack_write_little_endian(bytes, value, MACSTACK_SIZE(field));
+}
+
+/* These append an integer, or bytes. */
 void macstack_put(macstack_frame *frame, uint32_t value, unsigned size);
 void macstack_put_bytes(macstack_frame *frame, const uint8_t *bytes, size_t size);
 
-/* ---- Framing: macstack_wire.c ---- */
+/* ---- Framing ---- */
 
+/* It starts as all zeros. */
 typedef struct {
     uint16_t filled; /* bytes decoded so far */
     uint8_t run;     /* bytes left in this COBS block */
     bool zero_due;   /* whether a zero stands between this block and the next */
     bool begun;      /* whether anything has come since the last delimiter */
     bool overflowed;
+    bool has_gap;    /* whether the port has lost bytes of this frame */
     macstack_frame frame;
 } macstack_decoder;
 
@@ -154,7 +157,10 @@ macstack_decoded macstack_decode(macstack_decoder *decoder, uint8_t byte);
 /* With MACSTACK_RADIO, in place of that: takes the frame that the radio holds. */
 macstack_decoded macstack_decode_from_radio(macstack_decoder *decoder);
 
-/* Appends the CRC, and sends the frame through the port. */
+/* The port has lost bytes, so a frame that has begun is damaged. */
+void macstack_decoder_note_gap(macstack_decoder *decoder);
+
+/* Sends the frame and its CRC through the port. */
 void macstack_transmit(macstack_frame *frame, uint16_t guard_us);
 
 /* zlib's CRC-32. `crc` is that of the bytes before these, or 0. */

@@ -21,12 +21,14 @@ SOURCES = Path(__file__).parents[2] / "firmware_sim"  # the package beside this 
 MAX_NODES, MAX_PAYLOAD = 32, 256  # the defaults of macstack_config.h
 FLAGS = ("-std=c99", "-Os", "-g", "-Wall", "-Wextra", "-Werror")
 CORTEX_M0 = ("-mcpu=cortex-m0", "-mthumb", "-ffreestanding")
+ASSERTIONS = "-DMACSTACK_ASSERT=assert"
 
 _DEFAULT_DEFINES = {"MACSTACK_CIMA_GROUP": 1}
 # The sources test these macros too, but they are not for users to set.
 _INTERNAL_MACROS = {
     "ARDUINO",
     "MACSTACK_API",
+    "MACSTACK_ASSERT",
     "MACSTACK_TEXT",
     "SERIAL_RX_BUFFER_SIZE",
     "__cplusplus",
@@ -75,6 +77,8 @@ def build(
     compiler = find_tool("cc" if port == "host" else "arm-none-eabi-gcc")
     command = [compiler, *FLAGS, "-Icore", "-Iports"]
     command += _as_flags({**_DEFAULT_DEFINES, **(defines or {})})
+    if port == "host":
+        command.append(ASSERTIONS)
     command += [
         str(path.relative_to(root))
         for path in files

@@ -1,5 +1,6 @@
 /* As much of an Uno as the library needs. Each test program supplies the clock and the line. */
 #pragma once
+#include <cassert>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
@@ -8,6 +9,7 @@
 #define SERIAL_RX_BUFFER_SIZE 64
 #define F(text) text
 #define MACSTACK_BOOT_ID 7
+#define MACSTACK_ASSERT assert
 enum { LOW, HIGH, OUTPUT };
 class __FlashStringHelper;
 

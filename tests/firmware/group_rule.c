@@ -3,7 +3,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "macstack_counter.h"
 #include "macstack_group.h"
 
 int main(int argc, char **argv)
@@ -20,7 +19,7 @@ int main(int argc, char **argv)
     macstack_group_start(&group, nodes, nodes);
 
     for (int feedback = getchar(); feedback != EOF; feedback = getchar()) {
-        uint16_t id = (uint16_t)(counter_modulo(slot, nodes) + 1);
+        uint16_t id = (uint16_t)((slot % nodes) + 1);
         macstack_group_hear(&group, slot, (uint8_t)feedback);
         printf("%d %d %d %d %d %d %d %d %d\n", group.first + 1, group.size, group.collided,
                group.served, group.carried, group.carried_for, group.rate, group.collisions,

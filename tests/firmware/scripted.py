@@ -1,13 +1,13 @@
-"""Builds scripted.c under the sanitizers, and makes its calls."""
+"""Builds scripted.c under the sanitizers and with assertions, and makes its calls."""
 
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
-from macstack.firmware.toolchain import FLAGS, SOURCES
+from macstack.firmware.toolchain import ASSERTIONS, FLAGS, SOURCES
 from macstack.lockstep.codec import Decoder, encode
 
-SANITIZERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all", ASSERTIONS]
 
 
 def compile_scripted(folder, *flags, core=SOURCES / "core"):

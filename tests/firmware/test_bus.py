@@ -9,6 +9,7 @@ from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.core.frames import Damaged
 from macstack.firmware.pacer import Wire
+from macstack.firmware.toolchain import ASSERTIONS
 from macstack.lockstep.codec import unpack
 from macstack.sim.watcher import Mark
 from tests.simulated_time import Run, c_core
@@ -55,7 +56,7 @@ def test_four_nodes_deliver_everything_at_load_0_7(cli, tmp_path, flags):
 @pytest.mark.parametrize("language", ["Python", "C"])
 def test_a_reboot_heals_through_garbled_bytes(tmp_path, language):
     scenario = Scenario(link="bus", slots=260, load=0.7, faults=["reboot:node=2,slot=60"])
-    firmware = {2: c_core(tmp_path, 2)} if language == "C" else {}
+    firmware = {2: c_core(tmp_path, 2, ASSERTIONS)} if language == "C" else {}
     report = Run(scenario, firmware=firmware).play(capture=tmp_path / "c.pcapng")
     frames = [r for r in Capture(str(tmp_path / "c.pcapng")) if r.kind == Kind.FRAME]
     garbled = {record.slot for record in frames if type(unpack(record.body)) is Damaged}

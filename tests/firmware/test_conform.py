@@ -46,13 +46,13 @@ BREAKAGES = {
     "tie-break": ("macstack_cima.c", "return a < b", "return a > b"),
     "saturation": ("macstack_cima.h", "uint32_t bound", "uint8_t bound"),
     "all byte values": ("macstack_wire.c", "zero_due = length < LONGEST_BLOCK", "zero_due = true"),
-    "lost beacons": ("macstack_v1.c", "history_slots(beacon)", "history_slots(beacon) / 2"),
-    "corrupted frames": ("macstack_wire.c", "return difference == 0", "return difference + 1 != 0"),
+    "lost beacons": ("macstack_v1.c", "> history_slots(beacon)", "> history_slots(beacon) / 2"),
+    "corrupted frames": ("macstack_wire.c", "difference == frame", "difference + 1 != frame"),
     "recovery": ("macstack_cima.c", "        next++;\n", ""),
-    "counter wrap": ("macstack_v1.c", "too_short = ", "too_short = slot < node->slot || "),
+    "counter wrap": ("macstack_v1.c", "too_short = ", "too_short = slot < v1->slot || "),
     "answer time": (  # slow in real time alone, or the other checks would take minutes
         "macstack_v1.c",
-        "macstack_get(beacon, BEACON_GUARD)",
+        "macstack_get(beacon, BEACON_GUARD_US)",
         "(60000 * macstack_get(beacon, BEACON_MODE))",
     ),
 }
@@ -73,7 +73,7 @@ def test_it_catches_a_broken_build_for_the_right_reason(changed, check):
     ids=["none", "one that ignores boot"],
 )
 def test_it_catches_a_wrong_duplicate_filter(changed, bad, words):
-    failure = first_failure(changed("macstack_filter.c", "== packet_id", bad))
+    failure = first_failure(changed("macstack_endpoint.c", "== packet_id", bad))
     assert words in failure.detail and str(rules.RECEIVING) in failure.detail
 
 
@@ -94,11 +94,11 @@ def test_an_application_that_keeps_sending_is_named_as_the_cause(changed):
     ("change", "words"),
     [
         (
-            ("macstack_wire.c", "(frame, crc, CRC", "(frame, __builtin_bswap32(crc), CRC"),
+            ("macstack_wire.c", ", crc, CRC_SIZE", ", __builtin_bswap32(crc), CRC_SIZE"),
             "its bytes are swapped",
         ),
         (
-            ("macstack_link.c", "sizeof names - 1);", "0); hello->size = 16;"),
+            ("macstack_v1.c", "sizeof names - 1);", "0); hello->size = 16;"),
             "expected a Hello of at least 52 bytes",
         ),
     ],

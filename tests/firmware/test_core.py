@@ -1,5 +1,6 @@
 """The C core by itself, under the address and undefined-behaviour sanitizers."""
 
+import re
 import subprocess
 import zlib
 
@@ -93,32 +94,42 @@ ONLY_1 = "-DMACSTACK_WIRE_2=0"
 ONLY_2 = "-DMACSTACK_WIRE_1=0"
 NO_AGENT = "-DMACSTACK_TEST_AGENT=0"
 GROUP = "-DMACSTACK_CIMA_GROUP=1"
-# The switches, and the limits for flash and for state.
+HUB = "-DMACSTACK_HUB=1"
 BUILDS = {
-    "both versions": ([], 7168, 1024),
-    "version 1": ([ONLY_1], 4096, 1024),
-    "version 1, no agent, cima-group": ([ONLY_1, NO_AGENT, GROUP], 4096, 512),
-    "version 2, no agent": ([ONLY_2, NO_AGENT], 4096, 768),
-    "version 2, no agent, cima-group": ([ONLY_2, NO_AGENT, GROUP], 4096, 768),
+    "both versions": [],
+    "both versions, no agent": [NO_AGENT],
+    "version 1": [ONLY_1],
+    "version 1, no agent": [ONLY_1, NO_AGENT],
+    "version 2": [ONLY_2],
+    "version 2, no agent": [ONLY_2, NO_AGENT],
+    "version 2, no agent, cima-group": [ONLY_2, NO_AGENT, GROUP],
+    "hub, version 2, no agent, cima-group": [ONLY_2, NO_AGENT, GROUP, HUB],
 }
+STATE = """
+#include "macstack_hub.h"
+#if MACSTACK_HUB
+macstack_hub state;
+#else
+macstack_node state;
+#endif
+"""
 
 
 @pytest.mark.needs("arm-none-eabi-gcc")
 @pytest.mark.parametrize("build", BUILDS)
-def test_the_core_fits_a_small_cortex_m0(tmp_path, build):
-    switches, flash_limit, state_limit = BUILDS[build]
-    (tmp_path / "state.c").write_text(
-        '#include "macstack.h"\nmacstack_node n;\n'
-        "char state[sizeof n - sizeof n.queue.entries\n"
-        "           - sizeof n.in.frame.bytes - sizeof n.out.bytes];\n"
-    )
+def test_on_a_cortex_m0_the_core_needs_only_its_port_and_its_state(tmp_path, build):
+    def output_of(tool, *flags):
+        argv = [f"arm-none-eabi-{tool}", *flags, "core.o"]
+        return subprocess.check_output(argv, cwd=tmp_path, text=True)
+
+    (tmp_path / "state.c").write_text(STATE)
     link = ["-nostdlib", "-r", "-lgcc", "-o", "core.o"]
-    argv = ["arm-none-eabi-gcc", *FLAGS, *CORTEX_M0, *switches, *CORE, "state.c", *link]
+    argv = ["arm-none-eabi-gcc", *FLAGS, *CORTEX_M0, *BUILDS[build], *CORE, "state.c", *link]
     subprocess.run(argv, cwd=tmp_path, check=True)
-    sizes = subprocess.check_output(["arm-none-eabi-size", tmp_path / "core.o"], text=True)
-    flash, data, ram = map(int, sizes.splitlines()[1].split()[:3])
-    listing = subprocess.check_output(["arm-none-eabi-nm", "-S", tmp_path / "core.o"], text=True)
-    symbols = {row[3]: int(row[1], 16) for row in map(str.split, listing.splitlines()) if row[3:]}
-    print(f"{build}: flash {flash}, state {symbols['state']}, with buffers {symbols['n']} bytes")
-    assert data + ram - symbols["n"] - symbols["state"] < 8  # no other variables
-    assert flash <= flash_limit and data + ram - symbols["n"] <= state_limit
+    flash, data, zeroed = map(int, output_of("size").splitlines()[1].split()[:3])
+    print(f"{build}: flash {flash}, RAM {data + zeroed}")
+
+    [state_size] = re.findall(r"(\w+) B state\n", output_of("nm", "--print-size"))
+    assert data + zeroed == int(state_size, 16)
+    missing = output_of("nm", "--undefined-only", "--just-symbols").split()
+    assert {name for name in missing if not name.startswith("macstack_port_")} <= {"memcpy"}

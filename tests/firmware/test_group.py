@@ -8,7 +8,7 @@ import pytest
 
 from firmware_sim import Device, build
 from macstack import Bench, Scenario
-from macstack.firmware.toolchain import MAX_PAYLOAD, SOURCES
+from macstack.firmware.toolchain import ASSERTIONS, MAX_PAYLOAD, SOURCES
 from macstack.lockstep import frames as wire
 from macstack.sim.network import Mode
 from macstack.testing.checks import checks
@@ -61,7 +61,7 @@ def test_a_mixed_bus_has_the_trace_of_a_python_one(tmp_path):
     scenario = Scenario(
         link="bus", protocol="cima-group", nodes=5, slots=260, load=0.6, faults=faults
     )
-    firmware = {2: c_core(tmp_path, 2, WITH_GROUP)}
+    firmware = {2: c_core(tmp_path, 2, WITH_GROUP, ASSERTIONS)}
     report = Run(scenario, firmware=firmware).play(trace=tmp_path / "m.csv")
     Run(scenario).play(trace=tmp_path / "p.csv")
     assert read_trace(tmp_path / "m.csv") == read_trace(tmp_path / "p.csv")
@@ -112,7 +112,7 @@ BREAKAGES = {
     "idle shortcut": ("was_idle && rest > 1", "was_idle && rest > 1024", "halving"),
     "carried": ("served = group->carried", "served = 0", "interrupted turns"),
     "carried for": ("carried_for -= group->size", "carried_for -= 0", "interrupted turns"),
-    "recovery": ("counter_modulo(slot,", "counter_modulo(slot + 1,", "recovery"),
+    "recovery": ("(slot % group", "((slot + 1) % group", "recovery"),
     "count for recovery": ("resets_after = 2", "resets_after = 3", "recovery"),
     "clearing that count": ("!group->last_collided || is_recovering", "true", "recovery"),
 }

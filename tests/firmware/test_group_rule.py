@@ -22,7 +22,6 @@ STATE = ("first", "size", "collided", "served", "carried", "carried_for", "rate"
 def program(tmp_path_factory):
     program = tmp_path_factory.mktemp("group") / "group_rule"
     sources = [Path(__file__).with_name("group_rule.c"), SOURCES / "core/macstack_group.c"]
-    sources.append(SOURCES / "core/macstack_counter.c")
     defines = ["-DMACSTACK_CIMA_GROUP=1", "-DMACSTACK_MAX_NODES=1024"]
     options = [*FLAGS, "-pedantic", *SANITIZERS, *defines, f"-I{SOURCES}/core"]
     subprocess.run(["cc", *options, *sources, "-o", program], check=True)

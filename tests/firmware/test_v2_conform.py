@@ -99,31 +99,32 @@ def test_it_names_an_application_that_sends(build_changed, monkeypatch):
     assert "its application sends" in run_one_check(image, "turns", monkeypatch)[1]
 
 
-V2 = "macstack_v2.c"
-OUTBOX = "macstack_v2_outbox.c"
+API = "macstack.c"
+STATION = "macstack_station.c"
+OUTBOX = "macstack_outbox.c"
 WIRE = "macstack_wire.c"
 # For each check: a file of the core, a piece of it, a wrong piece, and words of the failure.
 BREAKAGES = {
-    "calls": (V2, "node->outbox.boot", "0", "expected boot 65535, and got 0"),
+    "calls": (STATION, "station->outbox.boot", "0", "expected boot 65535, and got 0"),
     "turns": ("macstack_cima.c", "return a < b", "return a > b", "expected"),
     "receipts": (OUTBOX, "if (!had_no_room)", "", "expected age 0, and got 1"),
-    "rests": (OUTBOX, "#define TRIES 8", "#define TRIES 7", "expected"),
-    "unheard tries": (OUTBOX, "TRIES 32", "TRIES 31", "expected seq 0, and got 1"),
-    "destinations": (OUTBOX, "? 0 : index]", "? 0 : 1]", "expected seq 0, and"),
-    "restarted rule": (V2, "return V2_RESTARTED", "{}", "expected receipt 4, and got 1"),
-    "duplicates": ("macstack_filter.c", "== packet_id", "== 1", "expected received 1, and got 2"),
-    "broadcasts": (V2, " && !is_broadcast)", ")", "expected received 1, and got 0"),
-    "other networks": (V2, "frame->network == node->v2.network && ", "", "expected"),
-    "version 1 frames": ("macstack.c", "ignores_invite = true", "ignores_invite = 0", "got Hello"),
+    "rests": (OUTBOX, "FAILED_ATTEMPTS 8", "FAILED_ATTEMPTS 7", "expected"),
+    "unheard tries": (OUTBOX, "ATTEMPTS 32", "ATTEMPTS 31", "expected seq 0, and got 1"),
+    "destinations": (OUTBOX, "? 0 : dst]", "? 0 : 1]", "expected seq 0, and"),
+    "restarted rule": (STATION, "if (age == 0 ||", "if (true ||", "expected receipt 4, and got 1"),
+    "duplicates": ("macstack_endpoint.c", "== packet_id", "== 1", "expected received 1, and got 2"),
+    "broadcasts": (STATION, "? MACSTACK_BROADCAST :", "? 0 :", "expected received 1, and got 0"),
+    "other networks": (STATION, "if (frame->network != station->network)", "if (0)", "expected"),
+    "version 1 frames": (API, "expects_invite = true", "expects_invite = 0", "got Hello"),
     "lost beacons": (OUTBOX, "if (may_have_arrived)", "if (0)", "expected age"),
-    "recovery": (V2, "!got_through", "got_through", "expected"),
-    "slot wrap": (V2, "v2->slot - ago", "(uint16_t)(v2->slot - ago)", "expected"),
-    "seq wrap": (OUTBOX, "(head->boot + 1), 1)", "(head->boot + 1), 0)", "expected seq 1, and"),
-    "all byte values": ("macstack_agent.c", "serial + i,", "i % 255,", "expected payload"),
-    "damaged bytes": (WIRE, "return difference == 0", "return true", "expected"),
-    "guard": (V2, "&node->out, v2->guard_us", "&node->out, 0", "after the guard of 20ms"),
-    "late answers": (V2, " && !is_late", "", "behind a whole idle slot: expected silence"),
-    "answer time": (V2, "&node->out, v2->guard_us", "&node->out, 9000", "within 5ms"),
+    "recovery": (STATION, "!got_through", "got_through", "expected"),
+    "slot wrap": (STATION, "station->slot - ago", "(uint16_t)(station->slot - ago)", "expected"),
+    "seq wrap": (OUTBOX, "(flow->boot + 1), 1)", "(flow->boot + 1), 0)", "expected seq 1, and"),
+    "all byte values": ("macstack_traffic.c", "traffic->serial + i", "i % 255", "expected payload"),
+    "damaged bytes": (WIRE, "return difference ==", "return true || difference ==", "expected"),
+    "guard": (API, "answer, station->guard_us", "answer, 0", "after the guard of 20ms"),
+    "late answers": (STATION, " || is_late", "", "behind a whole idle slot: expected silence"),
+    "answer time": (API, "answer, station->guard_us", "answer, 9000", "within 5ms"),
 }
 
 

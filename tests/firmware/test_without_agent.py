@@ -82,7 +82,7 @@ async def assert_pongs(url):
 async def test_the_built_image_serves_its_application_on_a_link_of_its_own(cli, tmp_path):
     cli("firmware build microbit -D MACSTACK_TEST_AGENT=0 --out image")
     image = Image(tmp_path / "image/node.elf", tmp_path / "image/node.hex")
-    assert b"macstack_agent_on_frame" not in image.path.read_bytes()
+    assert b"macstack_agent_hear" not in image.path.read_bytes()
     with Device(image) as device:
         cli.channel(f"--nodes 2 --attach 2={device.port}")
         await assert_pongs(f"unix://{tmp_path}/channel")

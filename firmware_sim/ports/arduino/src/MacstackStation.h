@@ -96,34 +96,34 @@ public:
         beginLine();
         macstack_init(&state, id);
         macstack_set_network(&state, network);
-        polledAt = micros();
+        polledAtUs = micros();
     }
 
 private:
-    static const uint8_t LONGEST_STAY_MS = 120; /* a hub repeats a call after 100 ms */
+    static const uint8_t LONGEST_STAY_MS = 120; /* a hub retries a call after 100 ms */
 
     /* A sketch that is often away would miss every question. So after a miss the node stays until
      * it has answered one in time. */
     void work() override
     {
-        uint32_t start = millis();
-        uint32_t leastStay = timeToListen();
-        uint32_t stayed;
+        uint32_t startMs = millis();
+        uint32_t leastStayMs = timeToListenMs();
+        uint32_t stayedMs;
         bool hasMore;
 
         owesAnswer = false;
         do {
             hasMore = pollOnce();
             callHandlers();
-            stayed = millis() - start;
-        } while ((hasMore || owesAnswer || stayed < leastStay) && stayed < LONGEST_STAY_MS);
+            stayedMs = millis() - startMs;
+        } while ((hasMore || owesAnswer || stayedMs < leastStayMs) && stayedMs < LONGEST_STAY_MS);
     }
 
-    /* Lost input may have held a packet for this node. Its next try should find the node there. */
-    uint32_t timeToListen()
+    /* Lost input may have held a packet for this node. Its retransmission should find the node there. */
+    uint32_t timeToListenMs()
     {
-        uint32_t away = (micros() - polledAt) / 1000;
-        return wantsPackets() && isBufferFull() ? 3 * away : 0;
+        uint32_t awayMs = (micros() - polledAtUs) / 1000;
+        return wantsPackets() && isBufferFull() ? 3 * awayMs : 0;
     }
 
     /* Returns whether the core has stopped for a packet. The rest of the input is then as old. */
@@ -134,33 +134,31 @@ private:
         line.isLate = hasOldInput;
         line.hasSent = false;
         activeLine = &line;
-        state.out.size = 0;
 
         bool hasPacket = macstack_poll(&state);
 
-        bool wasAsked = state.out.size > 0;
-        if (wasAsked)
+        if (macstack_was_asked(&state))
             owesAnswer = !line.hasSent;
         line.isLate = false;
         if (!hasPacket)
             noteEndOfInput();
-        polledAt = micros();
+        polledAtUs = micros();
         return hasPacket;
     }
 
     void noteEndOfInput()
     {
         /* A frame that has lost only its closing zero would be closed by a much later one. */
-        if (hasLostInput && state.in.begun)
-            state.in.overflowed = true;
+        if (hasLostInput)
+            macstack_note_lost_input(&state);
         hasLostInput = false;
         hasOldInput = false;
     }
 
     bool wasAwayTooLong() const
     {
-        uint32_t deadline = macstack_poll_deadline_us(&state);
-        return deadline > 0 && micros() - polledAt > deadline;
+        uint32_t deadlineUs = macstack_poll_deadline_us(&state);
+        return deadlineUs > 0 && micros() - polledAtUs > deadlineUs;
     }
 
     /* A full buffer drops the newest bytes, and then an old frame would pass for the latest. */
@@ -174,7 +172,7 @@ private:
     }
 
     macstack_node state;
-    uint32_t polledAt = 0;
+    uint32_t polledAtUs = 0;
     bool hasOldInput = false;
     bool hasLostInput = false;
     bool owesAnswer = false;
@@ -209,7 +207,7 @@ private:
         /* It stays for a whole slot or call, whose frames could overflow the UART's buffer. */
         do {
             macstack_hub_poll(&state);
-        } while (state.step > BETWEEN_SLOTS);
+        } while (macstack_hub_is_listening(&state));
         callHandlers();
     }
 

@@ -1,0 +1,60 @@
+#include "macstack_endpoint.h"
+
+void macstack_endpoint_init(macstack_endpoint *endpoint, uint16_t id)
+{
+    endpoint->id = id;
+    endpoint->mtu = MACSTACK_MAX_PAYLOAD;
+    macstack_queue_init(&endpoint->queue);
+}
+
+macstack_fit macstack_endpoint_check_network(macstack_endpoint *endpoint, uint16_t nodes,
+                                             uint8_t protocol)
+{
+    if (nodes > MACSTACK_MAX_NODES) {
+        endpoint->refusal = MACSTACK_TEXT("the network exceeds MACSTACK_MAX_NODES");
+        return MACSTACK_MISFIT_SIZE;
+    }
+    if (endpoint->id == 0 || endpoint->id > nodes) {
+        endpoint->refusal = MACSTACK_TEXT("this id is not in the network");
+        return MACSTACK_MISFIT_ID;
+    }
+    endpoint->refusal = macstack_protocol_refusal(protocol);
+    return endpoint->refusal ? MACSTACK_MISFIT_PROTOCOL : MACSTACK_FITS;
+}
+
+/* ---- Receiving ---- */
+
+static bool has_room_for_sender(uint16_t src)
+{
+    return src > 0 && src <= MACSTACK_MAX_NODES;
+}
+
+bool macstack_endpoint_wants(const macstack_endpoint *endpoint, const macstack_packet *packet)
+{
+    bool is_for_this_node = packet->dst == endpoint->id || packet->dst == MACSTACK_BROADCAST;
+
+    return is_for_this_node && has_room_for_sender(packet->src);
+}
+
+bool macstack_inbox_knows(const macstack_inbox *inbox, uint16_t src, uint8_t version)
+{
+    MACSTACK_ASSERT(has_room_for_sender(src));
+    return inbox->latest_version[src - 1u] == version;
+}
+
+bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet, uint8_t version,
+                           uint32_t packet_id, bool is_test)
+{
+    unsigned index = packet->src - 1u;
+
+    MACSTACK_ASSERT(!inbox->has_packet); /* A poll stops at each packet. */
+    if (macstack_inbox_knows(inbox, packet->src, version) && inbox->latest_id[index] == packet_id)
+        return false;
+    inbox->latest_version[index] = version;
+    inbox->latest_id[index] = packet_id;
+
+    inbox->packet = *packet;
+    inbox->is_test = is_test;
+    inbox->has_packet = !is_test;
+    return true;
+}

@@ -1,0 +1,74 @@
+/* What a node has on either version of the wire, and keeps when it moves from one to the other: its
+ * id, its queue, the duplicate filter, and the frames that come and go. */
+#ifndef MACSTACK_ENDPOINT_H
+#define MACSTACK_ENDPOINT_H
+
+#include "macstack_protocol.h"
+#include "macstack_queue.h"
+#include "macstack_wire.h"
+
+typedef struct {
+    uint16_t src, dst, size;
+    const uint8_t *payload; /* valid until the next macstack_poll() */
+} macstack_packet;
+
+/* The latest packet that was accepted, and the duplicate filter. A sender that misses its
+ * acknowledgement retransmits, and it finishes one packet before it begins the next. So only its
+ * latest can come twice. */
+typedef struct {
+    bool has_packet; /* whether `packet` waits for the application */
+    bool is_test;    /* then it never does */
+    macstack_packet packet;
+    /* Node k has index k - 1. Each version of the wire numbers its packets anew. */
+    uint8_t latest_version[MACSTACK_MAX_NODES]; /* or 0 */
+    uint32_t latest_id[MACSTACK_MAX_NODES];
+} macstack_inbox;
+
+typedef struct {
+    uint16_t id;
+    uint16_t mtu;       /* the largest payload that the network takes */
+    uint8_t unanswered; /* the kind of the frame that waits for an answer, or MACSTACK_NOTHING */
+#if MACSTACK_HAS_V1_FRAMES
+    uint16_t v1_guard_us; /* how long to wait before sending a frame of version 1 */
+#endif
+    const char *refusal; /* why it takes no part in the network, or NULL */
+    macstack_decoder in;
+    macstack_frame out;
+    macstack_protocol protocol;
+    macstack_inbox inbox;
+    macstack_queue queue;
+} macstack_endpoint;
+
+/* What a frame has brought about. */
+typedef enum {
+    MACSTACK_EVENT_NONE,
+    MACSTACK_EVENT_PACKET, /* the inbox has accepted one */
+    MACSTACK_EVENT_SLOT    /* one has begun on version 2, in which the node may send */
+} macstack_event;
+
+/* Whether a node can take part in a network, as a Here codes it. */
+typedef enum {
+    MACSTACK_FITS = 0,
+    MACSTACK_MISFIT_ID = 5,
+    MACSTACK_MISFIT_PROTOCOL = 7,
+    MACSTACK_MISFIT_SIZE = 8
+} macstack_fit;
+
+/* `endpoint` must be all zeros. */
+void macstack_endpoint_init(macstack_endpoint *endpoint, uint16_t id);
+
+/* Also sets or clears the refusal. `protocol` is a protocol's code. */
+macstack_fit macstack_endpoint_check_network(macstack_endpoint *endpoint, uint16_t nodes,
+                                             uint8_t protocol);
+
+/* Whether a packet is for this node, and from a sender that the duplicate filter has room for. */
+bool macstack_endpoint_wants(const macstack_endpoint *endpoint, const macstack_packet *packet);
+
+/* Whether it has accepted any packet from `src` on this version of the wire. */
+bool macstack_inbox_knows(const macstack_inbox *inbox, uint16_t src, uint8_t version);
+
+/* Takes a packet that the endpoint wants. Returns false if that is a duplicate. */
+bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet, uint8_t version,
+                           uint32_t packet_id, bool is_test);
+
+#endif

@@ -1,0 +1,309 @@
+/* "Sending" in docs/wire-2.md has the rules. */
+#include "macstack_outbox.h"
+
+#include "macstack_v2_fields.h"
+
+#if MACSTACK_WIRE_2
+
+#define MOST_FAILED_ATTEMPTS 8
+#define MOST_UNHEARD_ATTEMPTS 32
+#define UNHEARD_CALLS 3        /* for new nodes; they let the hub find out that a node is slow */
+#define LONG_AGO_SLOTS 0x4000u /* More would change neither an age nor a back-off. */
+#define FLOWS (MACSTACK_V2_MAX_ID + 1)
+
+/* ---- Each destination's state ---- */
+
+static bool is_possible(uint16_t dst)
+{
+    return dst == MACSTACK_BROADCAST || (dst > 0 && dst <= MACSTACK_V2_MAX_ID);
+}
+
+static macstack_flow *flow_to(macstack_outbox *outbox, uint16_t dst)
+{
+    MACSTACK_ASSERT(is_possible(dst));
+    return &outbox->flows[dst == MACSTACK_BROADCAST ? 0 : dst];
+}
+
+static void start_packet(macstack_flow *flow, uint16_t boot, uint8_t seq)
+{
+    flow->boot = boot;
+    flow->seq = seq;
+    flow->failed_attempts = 0;
+    flow->unheard_attempts = 0;
+    flow->backoff_slots = 0;
+    flow->slots_in_doubt = 0;
+}
+
+/* Only the very first packet has the sequence number 0. */
+static void start_next_packet(macstack_flow *flow)
+{
+    if (flow->seq < UINT8_MAX)
+        start_packet(flow, flow->boot, (uint8_t)(flow->seq + 1));
+    else
+        start_packet(flow, (uint16_t)(flow->boot + 1), 1);
+}
+
+void macstack_outbox_reset(macstack_outbox *outbox, uint16_t boot)
+{
+    outbox->boot = boot;
+    outbox->has_attempt = false;
+    for (unsigned index = 0; index < FLOWS; index++)
+        start_packet(&outbox->flows[index], boot, 0);
+}
+
+void macstack_outbox_count_call(macstack_outbox *outbox)
+{
+    outbox->calls++;
+}
+
+void macstack_outbox_count_slots(macstack_outbox *outbox, uint32_t slots)
+{
+    unsigned passed = slots < LONG_AGO_SLOTS ? (unsigned)slots : LONG_AGO_SLOTS;
+
+    for (unsigned index = 0; index < FLOWS; index++) {
+        macstack_flow *flow = &outbox->flows[index];
+        if (flow->backoff_slots > passed)
+            flow->backoff_slots = (uint8_t)(flow->backoff_slots - passed);
+        else
+            flow->backoff_slots = 0;
+        if (flow->slots_in_doubt > 0 && flow->slots_in_doubt < LONG_AGO_SLOTS)
+            flow->slots_in_doubt = (uint16_t)(flow->slots_in_doubt + passed);
+    }
+}
+
+static void note_possible_arrival(macstack_flow *flow, unsigned slots_ago)
+{
+    if (flow->slots_in_doubt == 0)
+        flow->slots_in_doubt = (uint16_t)(slots_ago + 1);
+}
+
+static unsigned age_of(const macstack_flow *flow)
+{
+    if (flow->slots_in_doubt == 0)
+        return 0;
+
+    unsigned slots_ago = flow->slots_in_doubt - 1u;
+    unsigned age = 1;
+    while (age < V2_MAX_AGE && slots_ago > v2_slots_of_age(age))
+        age++;
+    return age;
+}
+
+/* ---- Removing packets ---- */
+
+/* The place of the first packet for `dst`, or the length of the queue if there is none. */
+static unsigned find_first(macstack_queue *queue, uint16_t dst)
+{
+    unsigned place = 0;
+
+    while (place < queue->count && macstack_queue_at(queue, place)->dst != dst)
+        place++;
+    return place;
+}
+
+/* Removes the first packet for `dst`. It uses up an id even if it is given up, so that its
+ * destination can tell that one is missing. */
+static void finish_first(macstack_outbox *outbox, macstack_queue *queue, uint16_t dst,
+                         macstack_fate fate)
+{
+    if (is_possible(dst))
+        start_next_packet(flow_to(outbox, dst));
+    macstack_queue_remove(queue, find_first(queue, dst), fate);
+}
+
+/* Drops the attempt's packet and all others for its destination. They would only fail one by one,
+ * and keep the queue full meanwhile. */
+static void give_up(macstack_outbox *outbox, macstack_queue *queue, macstack_fate fate)
+{
+    while (find_first(queue, outbox->attempt_dst) < queue->count)
+        finish_first(outbox, queue, outbox->attempt_dst, fate);
+}
+
+void macstack_outbox_withdraw(macstack_outbox *outbox, macstack_queue *queue, unsigned place)
+{
+    uint16_t dst = macstack_queue_at(queue, place)->dst;
+
+    if (place == find_first(queue, dst))
+        finish_first(outbox, queue, dst, MACSTACK_FATE_WITHDRAWN);
+    else
+        macstack_queue_remove(queue, place, MACSTACK_FATE_WITHDRAWN);
+}
+
+static bool has_been_attempted(const macstack_flow *flow)
+{
+    return flow->failed_attempts > 0 || flow->unheard_attempts > 0 || flow->slots_in_doubt > 0;
+}
+
+void macstack_outbox_resume(macstack_outbox *outbox, macstack_queue *queue)
+{
+    for (uint16_t index = 0; index < FLOWS; index++) {
+        macstack_flow *flow = &outbox->flows[index];
+        unsigned place = find_first(queue, index == 0 ? MACSTACK_BROADCAST : index);
+        bool is_queued = place < queue->count && macstack_queue_at(queue, place)->was_sent_on_v2;
+
+        if (has_been_attempted(flow) && !is_queued)
+            start_next_packet(flow);
+    }
+}
+
+/* ---- Choosing a packet ---- */
+
+static bool is_backing_off(macstack_outbox *outbox, uint16_t dst)
+{
+    return is_possible(dst) && flow_to(outbox, dst)->backoff_slots > 0;
+}
+
+static macstack_entry *find_ready(macstack_outbox *outbox, macstack_queue *queue, bool *is_last)
+{
+    macstack_entry *first = NULL;
+    bool has_passed_one = false;
+
+    for (unsigned place = 0; place < queue->count; place++) {
+        macstack_entry *entry = macstack_queue_at(queue, place);
+
+        /* A broadcast is for every destination, so it passes no packet, and none passes it. */
+        if (entry->dst == MACSTACK_BROADCAST && has_passed_one)
+            break;
+        if (is_backing_off(outbox, entry->dst)) {
+            has_passed_one = true;
+        } else if (!first) {
+            first = entry;
+            *is_last = !entry->has_successor;
+        } else {
+            *is_last = false;
+            break;
+        }
+    }
+    return first;
+}
+
+macstack_entry *macstack_outbox_choose(macstack_outbox *outbox, macstack_queue *queue, uint16_t mtu,
+                                       bool *is_last)
+{
+    for (;;) {
+        macstack_entry *entry = find_ready(outbox, queue, is_last);
+        if (!entry)
+            return NULL;
+        if (!is_possible(entry->dst))
+            finish_first(outbox, queue, entry->dst, MACSTACK_FATE_NO_SUCH_NODE);
+        else if (entry->size > mtu)
+            finish_first(outbox, queue, entry->dst, MACSTACK_FATE_EXCEEDS_MTU);
+        else
+            return entry;
+    }
+}
+
+void macstack_outbox_write_data(macstack_outbox *outbox, macstack_entry *entry,
+                                macstack_frame *data)
+{
+    const macstack_flow *flow = flow_to(outbox, entry->dst);
+
+    MACSTACK_ASSERT(!outbox->has_attempt);
+    MACSTACK_ASSERT(flow->backoff_slots == 0);
+    outbox->has_attempt = true;
+    outbox->attempt_dst = entry->dst;
+    outbox->attempt_seq = flow->seq;
+    entry->was_sent_on_v2 = true;
+
+    macstack_begin(data, (uint8_t)(MACSTACK_V2_DATA + age_of(flow)));
+    macstack_set(data, V2_DATA_DST, entry->dst == MACSTACK_BROADCAST ? V2_BROADCAST : entry->dst);
+    macstack_set(data, V2_DATA_BOOT, flow->boot);
+    macstack_set(data, V2_DATA_SEQ, flow->seq);
+    macstack_put_bytes(data, entry->payload, entry->size);
+}
+
+/* ---- What became of an attempt ---- */
+
+/* NULL if there is no attempt, or its packet has been withdrawn. */
+static macstack_flow *flow_of_attempt(macstack_outbox *outbox)
+{
+    if (!outbox->has_attempt)
+        return NULL;
+
+    macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
+    return flow->seq == outbox->attempt_seq ? flow : NULL;
+}
+
+void macstack_outbox_doubt_attempt(macstack_outbox *outbox)
+{
+    macstack_flow *flow = flow_of_attempt(outbox);
+
+    if (flow)
+        note_possible_arrival(flow, 0);
+}
+
+void macstack_outbox_abandon_attempt(macstack_outbox *outbox)
+{
+    macstack_outbox_doubt_attempt(outbox);
+    outbox->has_attempt = false;
+}
+
+/* The hub heard the packet in the slot before this one, and its destination did not accept it. */
+static void back_off(macstack_outbox *outbox, macstack_queue *queue, bool had_no_room)
+{
+    macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
+
+    MACSTACK_ASSERT(flow->failed_attempts < MOST_FAILED_ATTEMPTS);
+    if (!had_no_room)
+        note_possible_arrival(flow, 1);
+    flow->backoff_slots = (uint8_t)((1u << flow->failed_attempts) - 1);
+    flow->failed_attempts++;
+    if (flow->failed_attempts == MOST_FAILED_ATTEMPTS)
+        give_up(outbox, queue, had_no_room ? MACSTACK_FATE_NO_ROOM : MACSTACK_FATE_UNCONFIRMED);
+}
+
+static void count_unheard_attempt(macstack_outbox *outbox, macstack_queue *queue)
+{
+    macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
+
+    if (flow->unheard_attempts == 0)
+        flow->calls_before = outbox->calls;
+    if (flow->unheard_attempts < MOST_UNHEARD_ATTEMPTS)
+        flow->unheard_attempts++;
+
+    uint16_t calls = (uint16_t)(outbox->calls - flow->calls_before);
+    if (flow->unheard_attempts == MOST_UNHEARD_ATTEMPTS && calls >= UNHEARD_CALLS)
+        give_up(outbox, queue, MACSTACK_FATE_UNHEARD);
+}
+
+static void take_receipt(macstack_outbox *outbox, macstack_queue *queue, uint8_t receipt)
+{
+    uint16_t dst = outbox->attempt_dst;
+
+    if (dst == MACSTACK_BROADCAST)
+        finish_first(outbox, queue, dst, MACSTACK_FATE_SENT);
+    else if (receipt == V2_ACCEPTED)
+        finish_first(outbox, queue, dst, MACSTACK_FATE_CONFIRMED);
+    else if (receipt == V2_TOO_LARGE)
+        finish_first(outbox, queue, dst, MACSTACK_FATE_TOO_LARGE);
+    else if (receipt == V2_RESTARTED)
+        finish_first(outbox, queue, dst, MACSTACK_FATE_RESTARTED);
+    else
+        back_off(outbox, queue, receipt == V2_NO_ROOM);
+}
+
+bool macstack_outbox_settle_attempt(macstack_outbox *outbox, macstack_queue *queue,
+                                    const macstack_slot_report *report)
+{
+    macstack_flow *flow = flow_of_attempt(outbox);
+
+    MACSTACK_ASSERT(outbox->has_attempt);
+    outbox->has_attempt = false;
+    if (!flow)
+        return report->is_success;
+
+    bool is_acknowledged = report->is_winner && report->low_seq == (flow->seq & V2_LOW_HALF);
+    bool missed_the_answer = report->slots_ago > 1;
+    if (is_acknowledged && !missed_the_answer) {
+        take_receipt(outbox, queue, report->receipt);
+        return true;
+    }
+
+    bool may_have_arrived = report->is_success && missed_the_answer;
+    if (may_have_arrived)
+        note_possible_arrival(flow, report->slots_ago);
+    count_unheard_attempt(outbox, queue);
+    return may_have_arrived;
+}
+
+#endif

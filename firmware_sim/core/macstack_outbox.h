@@ -1,0 +1,83 @@
+/* Sending on version 2: which packet goes next, its id and its age, and when it is given up.
+ *
+ * Each destination gets its packets in order, one at a time. A packet that is not acknowledged is
+ * retried with exponential back-off, and packets to other destinations go first meanwhile.
+ */
+#ifndef MACSTACK_OUTBOX_H
+#define MACSTACK_OUTBOX_H
+
+#include "macstack_queue.h"
+#include "macstack_wire.h"
+
+#define MACSTACK_V2_MAX_ID (MACSTACK_MAX_NODES < 254 ? MACSTACK_MAX_NODES : 254)
+
+/* The state of the first packet for one destination. */
+typedef struct {
+    uint16_t boot; /* with the sequence number, its id */
+    uint8_t seq;
+    uint8_t failed_attempts;  /* that the hub heard, and the destination did not accept */
+    uint8_t unheard_attempts; /* that the hub did not hear, up to the limit */
+    uint8_t backoff_slots;    /* until its next retry */
+    /* The slots from the first in which it may have arrived up to this one, both included.
+     * 0 if it cannot have arrived. */
+    uint16_t slots_in_doubt;
+    uint16_t calls_before; /* the outbox's `calls` at its first unheard attempt */
+} macstack_flow;
+
+typedef struct {
+    uint16_t boot;  /* the node's boot id */
+    uint16_t calls; /* for new nodes, modulo 65,536 */
+
+    /* The attempt is the Data that answered the latest beacon. */
+    bool has_attempt;
+    uint8_t attempt_seq;
+    uint16_t attempt_dst;
+
+    macstack_flow flows[MACSTACK_V2_MAX_ID + 1]; /* Node k has index k, and broadcasts have 0. */
+} macstack_outbox;
+
+/* What a beacon says of the attempt. All but the first two are about the slot just before it. */
+typedef struct {
+    uint8_t slots_ago; /* when the attempt was */
+    bool is_success;   /* the feedback of that slot */
+    bool is_winner;    /* whether this node got through */
+    uint8_t low_seq;   /* four bits of the winner's sequence number */
+    uint8_t receipt;
+} macstack_slot_report;
+
+/* Resets every sequence number. It is for a queue that starts empty. */
+void macstack_outbox_reset(macstack_outbox *outbox, uint16_t boot);
+
+/* The hub has called new nodes. */
+void macstack_outbox_count_call(macstack_outbox *outbox);
+
+/* So many slots have passed. */
+void macstack_outbox_count_slots(macstack_outbox *outbox, uint32_t slots);
+
+/* The packet that may be sent now, or NULL. `is_last` tells whether no other may. It drops the
+ * packets that the network cannot carry, which may have been queued before that was known. */
+macstack_entry *macstack_outbox_choose(macstack_outbox *outbox, macstack_queue *queue, uint16_t mtu,
+                                       bool *is_last);
+
+/* Begins an attempt with the chosen packet. Its Data then lacks only slot, flags and source. */
+void macstack_outbox_write_data(macstack_outbox *outbox, macstack_entry *entry,
+                                macstack_frame *data);
+
+/* Ends the attempt. Returns whether it got through to the hub, as far as the node can tell. */
+bool macstack_outbox_settle_attempt(macstack_outbox *outbox, macstack_queue *queue,
+                                    const macstack_slot_report *report);
+
+/* The attempt, if there is one, may have arrived. */
+void macstack_outbox_doubt_attempt(macstack_outbox *outbox);
+
+/* No beacon will tell what became of the attempt, if there is one. */
+void macstack_outbox_abandon_attempt(macstack_outbox *outbox);
+
+/* Takes a packet out of the queue, whether or not it has been sent. */
+void macstack_outbox_withdraw(macstack_outbox *outbox, macstack_queue *queue, unsigned place);
+
+/* The node is back from version 1, where packets may have left the queue. One that had been sent
+ * on version 2 has used up its id, or the next would pass for its duplicate. */
+void macstack_outbox_resume(macstack_outbox *outbox, macstack_queue *queue);
+
+#endif

@@ -1,0 +1,297 @@
+/* "A node" in docs/wire-2.md has the rules, under the same headings. */
+#include "macstack_station.h"
+
+#include "macstack_v2_fields.h"
+
+#if MACSTACK_WIRE_2
+
+#define VERSION 2
+#define STRAY_BYTES 2 /* A driver that switches off can leave so many behind a frame. */
+
+/* The feedback of a slot before the beacon's own. */
+static uint8_t feedback_of(const macstack_frame *beacon, unsigned slots_ago)
+{
+    uint16_t history = (uint16_t)macstack_get(beacon, V2_BEACON_HISTORY);
+
+    MACSTACK_ASSERT(slots_ago >= 1 && slots_ago <= V2_HISTORY_SLOTS);
+    return (history >> (V2_FEEDBACK_BITS * (slots_ago - 1))) & V2_FEEDBACK_MASK;
+}
+
+/* ---- Staying in time ---- */
+
+void macstack_station_note_byte(macstack_station *station, uint8_t byte)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+
+    if (byte != 0)
+        station->bytes_after++;
+    if (station->bytes_after > STRAY_BYTES)
+        endpoint->unanswered = MACSTACK_NOTHING;
+    if (endpoint->unanswered == MACSTACK_NOTHING)
+        station->bytes_after = 0;
+}
+
+/* If a whole idle slot has waited in the input, so has the hub for longer than the answer time. */
+static void note_beacon(macstack_station *station, const macstack_frame *beacon)
+{
+    if (station->read_beacon && feedback_of(beacon, 1) == MACSTACK_IDLE)
+        station->read_idle_slot = true;
+    station->read_beacon = true;
+}
+
+macstack_frame *macstack_station_take_answer(macstack_station *station)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+    bool has_answer = endpoint->unanswered != MACSTACK_NOTHING;
+    /* The hub may wait longer for the other answers. */
+    bool is_late = station->read_idle_slot && endpoint->unanswered == MACSTACK_V2_BEACON;
+
+    endpoint->unanswered = MACSTACK_NOTHING;
+    station->read_beacon = false;
+    station->read_idle_slot = false;
+    if (!has_answer || is_late)
+        return NULL;
+
+    MACSTACK_ASSERT(!macstack_is_v1(&endpoint->out));
+    endpoint->out.network = station->network;
+    return &endpoint->out;
+}
+
+/* ---- Following the slots ---- */
+
+/* The protocol starts again at the next beacon. The queue stays. */
+static void reset_protocol(macstack_station *station)
+{
+    macstack_outbox_abandon_attempt(&station->outbox);
+    macstack_protocol_reset(&station->endpoint.protocol);
+}
+
+void macstack_station_leave(macstack_station *station)
+{
+    reset_protocol(station);
+    station->has_hub = false;
+    station->endpoint.refusal = NULL;
+}
+
+static void move_forward(macstack_station *station, uint32_t slots)
+{
+    station->slot += slots;
+    macstack_outbox_count_slots(&station->outbox, slots);
+}
+
+/* Tells the outbox and the protocol what became of the Data that the node sent `slots_ago`. */
+static void settle_attempt(macstack_station *station, const macstack_frame *beacon,
+                           unsigned slots_ago)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+    uint8_t feedback = feedback_of(beacon, slots_ago);
+    uint8_t receipt_and_seq = (uint8_t)macstack_get(beacon, V2_BEACON_RECEIPT_AND_SEQ);
+    macstack_slot_report report;
+
+    report.slots_ago = (uint8_t)slots_ago;
+    report.is_success = feedback == MACSTACK_SUCCESS || feedback == MACSTACK_LAST;
+    report.is_winner = macstack_get(beacon, V2_BEACON_WINNER) == endpoint->id;
+    report.low_seq = receipt_and_seq & V2_LOW_HALF;
+    report.receipt = receipt_and_seq >> V2_HALF_BITS;
+
+    if (feedback == MACSTACK_IDLE)
+        station->is_new = true; /* Its Data may have come too late. */
+    bool got_through = macstack_outbox_settle_attempt(&station->outbox, &endpoint->queue, &report);
+    macstack_protocol_set_lost(&endpoint->protocol, !got_through);
+}
+
+/* Takes a beacon or an End. */
+static void catch_up(macstack_station *station, const macstack_frame *beacon)
+{
+    macstack_protocol *protocol = &station->endpoint.protocol;
+    unsigned gap_slots = (uint16_t)(macstack_get(beacon, V2_BEACON_SLOT) - station->slot);
+
+    bool is_duplicate = gap_slots == 0 && station->beacons_heard > 0;
+    if (!is_duplicate && station->beacons_heard < UINT16_MAX)
+        station->beacons_heard++;
+    if (gap_slots > V2_HISTORY_SLOTS)
+        reset_protocol(station); /* Some feedback is lost for good. */
+    move_forward(station, gap_slots);
+
+    if (!protocol->is_running) {
+        macstack_protocol_start(protocol, station->protocol, station->nodes);
+        return;
+    }
+    if (gap_slots > 0 && station->outbox.has_attempt)
+        settle_attempt(station, beacon, gap_slots);
+    macstack_outbox_abandon_attempt(&station->outbox);
+    for (unsigned ago = gap_slots; ago > 0; ago--)
+        macstack_protocol_hear(protocol, station->slot - ago, feedback_of(beacon, ago));
+}
+
+/* ---- Sending ---- */
+
+void macstack_station_use_slot(macstack_station *station)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+    macstack_frame *data = &endpoint->out;
+    bool is_last = false;
+
+    MACSTACK_ASSERT(station->has_hub && endpoint->protocol.is_running);
+    macstack_entry *entry =
+        macstack_outbox_choose(&station->outbox, &endpoint->queue, endpoint->mtu, &is_last);
+    if (!entry || !macstack_protocol_sends(&endpoint->protocol, station->slot, endpoint->id))
+        return;
+
+    unsigned low_slot = station->slot & V2_LOW_HALF;
+    unsigned flags = (is_last ? V2_FLAG_LAST : 0) | (entry->is_test ? V2_FLAG_TEST : 0);
+    macstack_outbox_write_data(&station->outbox, entry, data);
+    macstack_set(data, V2_DATA_SLOT_AND_FLAGS, (low_slot << V2_HALF_BITS) | flags);
+    macstack_set(data, V2_DATA_SRC, endpoint->id);
+    endpoint->unanswered = MACSTACK_V2_BEACON;
+}
+
+/* ---- Receiving ---- */
+
+/* Whether the node may have accepted this packet before a reboot. */
+static bool may_be_older_than_node(const macstack_station *station, uint16_t src, unsigned age)
+{
+    if (age == 0 || macstack_inbox_knows(&station->endpoint.inbox, src, VERSION))
+        return false;
+    return age == V2_MAX_AGE || station->beacons_heard <= v2_slots_of_age(age);
+}
+
+/* A broadcast gets no Ack. */
+static void acknowledge(macstack_endpoint *endpoint, const macstack_frame *data, uint8_t receipt)
+{
+    macstack_frame *ack = &endpoint->out;
+
+    if (macstack_get(data, V2_DATA_DST) == V2_BROADCAST)
+        return;
+    macstack_begin(ack, MACSTACK_V2_ACK);
+    macstack_set(ack, V2_ACK_SRC, endpoint->id);
+    macstack_set(ack, V2_ACK_DST, macstack_get(data, V2_DATA_SRC));
+    macstack_set(ack, V2_ACK_RECEIPT, receipt);
+    macstack_set(ack, V2_ACK_PACKET_ID, macstack_get(data, V2_DATA_PACKET_ID));
+    endpoint->unanswered = macstack_kind(data);
+}
+
+/* The application always has room, since it gets one packet a poll. */
+static macstack_event on_data(macstack_station *station, const macstack_frame *data)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+    uint8_t dst = (uint8_t)macstack_get(data, V2_DATA_DST);
+    macstack_packet packet;
+
+    packet.src = (uint16_t)macstack_get(data, V2_DATA_SRC);
+    packet.dst = dst == V2_BROADCAST ? MACSTACK_BROADCAST : dst;
+    bool is_echo = packet.src == endpoint->id;
+    if (is_echo || !macstack_endpoint_wants(endpoint, &packet))
+        return MACSTACK_EVENT_NONE;
+
+    if (may_be_older_than_node(station, packet.src, macstack_kind(data) - MACSTACK_V2_DATA)) {
+        acknowledge(endpoint, data, V2_RESTARTED);
+        return MACSTACK_EVENT_NONE;
+    }
+    acknowledge(endpoint, data, V2_ACCEPTED);
+
+    packet.payload = macstack_rest(data);
+    packet.size = macstack_rest_size(data);
+    uint32_t identity = macstack_get(data, V2_DATA_DST_AND_PACKET_ID);
+    bool is_test = (macstack_get(data, V2_DATA_SLOT_AND_FLAGS) & V2_FLAG_TEST) != 0;
+    if (macstack_inbox_accept(&endpoint->inbox, &packet, VERSION, identity, is_test))
+        return MACSTACK_EVENT_PACKET;
+    station->is_new = true; /* Its first Ack may have come too late. */
+    return MACSTACK_EVENT_NONE;
+}
+
+/* ---- Answering calls ---- */
+
+bool macstack_station_meets_new_hub(const macstack_station *station, const macstack_frame *frame)
+{
+    if (macstack_kind(frame) != MACSTACK_V2_ANNOUNCE || frame->network != station->network)
+        return false;
+    if (!station->has_hub)
+        return true;
+    return macstack_is_before(macstack_get(frame, V2_ANNOUNCE_SLOT), station->slot);
+}
+
+static void follow_announce(macstack_station *station, const macstack_frame *announce)
+{
+    uint32_t gap_slots = macstack_get(announce, V2_ANNOUNCE_SLOT) - station->slot;
+    uint8_t nodes = (uint8_t)macstack_get(announce, V2_ANNOUNCE_NODES);
+    uint8_t protocol = (uint8_t)macstack_get(announce, V2_ANNOUNCE_PROTOCOL);
+    bool has_other_settings = nodes != station->nodes || protocol != station->protocol;
+
+    if (!station->has_hub) {
+        reset_protocol(station);
+        macstack_outbox_resume(&station->outbox, &station->endpoint.queue);
+    }
+    if (gap_slots > V2_HISTORY_SLOTS || has_other_settings) {
+        reset_protocol(station);
+        move_forward(station, gap_slots);
+        station->is_new = true;
+    }
+    station->has_hub = true;
+    station->nodes = nodes;
+    station->protocol = protocol;
+    station->guard_us = (uint16_t)macstack_get(announce, V2_ANNOUNCE_GUARD_US);
+    station->answer_time_100us = (uint16_t)macstack_get(announce, V2_ANNOUNCE_ANSWER_TIME_100US);
+    station->endpoint.mtu = (uint16_t)macstack_get(announce, V2_ANNOUNCE_MTU);
+}
+
+static bool is_called(const macstack_station *station, uint8_t called)
+{
+    /* A node that cannot take part stays new. The hub may never call its id, and would not learn
+     * of it if its one answer had collided. */
+    if (called == V2_NEW_NODES)
+        return station->is_new || station->endpoint.refusal;
+    return called != V2_NOBODY && called == station->endpoint.id;
+}
+
+static void on_announce(macstack_station *station, const macstack_frame *announce)
+{
+    macstack_endpoint *endpoint = &station->endpoint;
+    macstack_frame *here = &endpoint->out;
+    uint8_t called = (uint8_t)macstack_get(announce, V2_ANNOUNCE_CALLED);
+
+    follow_announce(station, announce);
+    macstack_fit fit = macstack_endpoint_check_network(endpoint, station->nodes, station->protocol);
+    if (called == V2_NEW_NODES)
+        macstack_outbox_count_call(&station->outbox);
+    if (!is_called(station, called))
+        return;
+    station->is_new = false;
+
+    macstack_begin(here, MACSTACK_V2_HERE);
+    /* Cut to one byte, a large id could pass for another node's. */
+    macstack_set(here, V2_HERE_SRC, endpoint->id < UINT8_MAX ? endpoint->id : UINT8_MAX);
+    macstack_set(here, V2_HERE_SLOT, (uint8_t)macstack_get(announce, V2_ANNOUNCE_SLOT));
+    macstack_set(here, V2_HERE_BOOT, station->outbox.boot);
+    macstack_set(here, V2_HERE_MAX_PAYLOAD, MACSTACK_MAX_PAYLOAD);
+    macstack_set(here, V2_HERE_REFUSAL, fit);
+    endpoint->unanswered = MACSTACK_V2_ANNOUNCE;
+}
+
+/* ---- Each frame ---- */
+
+macstack_event macstack_station_hear(macstack_station *station, const macstack_frame *frame)
+{
+    uint8_t kind = macstack_kind(frame);
+
+    MACSTACK_ASSERT(!macstack_is_v1(frame));
+    if (kind == MACSTACK_V2_BEACON)
+        note_beacon(station, frame);
+    if (frame->network != station->network)
+        return MACSTACK_EVENT_NONE;
+    if (kind == MACSTACK_V2_ANNOUNCE)
+        on_announce(station, frame);
+    if (!station->has_hub || station->endpoint.refusal)
+        return MACSTACK_EVENT_NONE;
+
+    if (macstack_is_v2_data(frame))
+        return on_data(station, frame);
+    /* The hub may have missed what the destination accepted. */
+    if (kind == MACSTACK_V2_ACK && macstack_get(frame, V2_ACK_RECEIPT) == V2_ACCEPTED)
+        macstack_outbox_doubt_attempt(&station->outbox);
+    if (kind == MACSTACK_V2_BEACON || kind == MACSTACK_V2_END)
+        catch_up(station, frame);
+    return kind == MACSTACK_V2_BEACON ? MACSTACK_EVENT_SLOT : MACSTACK_EVENT_NONE;
+}
+
+#endif
