@@ -10,6 +10,7 @@ import pytest
 
 from macstack.firmware.toolchain import FLAGS
 from tests.support import ROOT
+from tools.checks import c_layers
 from tools.checks.operators import mixed_in_c, mixed_in_python
 from tools.checks.privacy import foreign_members
 
@@ -57,6 +58,25 @@ def test_private_members_of_other_modules_are_found(source, is_refused):
     assert bool(list(foreign_members(source))) == is_refused
 
 
+@pytest.mark.parametrize(
+    ("name", "addition", "words"),
+    [
+        ("macstack_station.h", '#include "macstack.h"', "the station may not use macstack,"),
+        ("macstack_queue.c", '#include "macstack_wire.h"', "the queue may not use macstack_wire"),
+        ("macstack_hub_slots.c", '#include "macstack_v1.h"', "the hub may not use macstack_v1"),
+        ("macstack_outbox.c", "static void f(void) { macstack_v1_reset(0); }", "use macstack_v1"),
+        ("macstack_traffic.c", '#include "macstack_v1.h"', "macstack_traffic -> macstack_v1"),
+        ("macstack_new.c", "", "macstack_new.c: it is in no layer"),
+    ],
+)
+def test_a_change_that_breaks_the_layers_of_the_c_core_is_found(tmp_path, name, addition, words):
+    core = shutil.copytree(ROOT / "firmware_sim/core", tmp_path / "core")
+    assert not list(c_layers.findings(core))
+    with (core / name).open("a") as file:
+        print(addition, file=file)
+    assert words in "\n".join(c_layers.findings(core))
+
+
 # The contracts allow this one import upwards, and fail if it is not there.
 LAZY_IMPORT = "import macstack.lockstep.both_wires  # noqa: F401\n"
 
@@ -73,6 +93,7 @@ def project(tmp_path):
     shutil.copytree(ROOT / "tools/checks", tmp_path / "tools/checks", dirs_exist_ok=True)
     (tmp_path / "macstack/net/driver.py").write_text(LAZY_IMPORT)
     (tmp_path / "tests").mkdir()
+    (tmp_path / "firmware_sim/core").mkdir()
     return tmp_path
 
 
@@ -111,6 +132,7 @@ def test_a_project_without_a_sample_passes(project, command):
         ),
         (OWN_CHECKS, {"tests/a.py": "a - b & c"}, "tests/a.py:1: mixed"),
         (OWN_CHECKS, {"firmware_sim/a.c": "x = a << 2 | b;"}, "firmware_sim/a.c:1: mixed"),
+        (OWN_CHECKS, {"firmware_sim/core/macstack_wire.c": '#include "macstack.h"'}, "may not use"),
         (OWN_CHECKS, {"macstack/a.py": "from macstack.b import _c"}, "macstack/a.py:1: _c"),
     ],
 )

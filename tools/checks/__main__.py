@@ -4,11 +4,12 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.checks import circles, operators, privacy
+from tools.checks import c_layers, circles, operators, privacy
 
 PACKAGES = ("macstack", "firmware_sim", "tools")
 OTHER_FOLDERS = ("tests", "examples")  # Only the rule on operators holds in these.
 C_SUFFIXES = (".c", ".h", ".cpp", ".ino")
+C_CORE = Path("firmware_sim/core")
 
 
 def _findings_in(path: Path) -> Iterator[tuple[int, str]]:
@@ -29,6 +30,7 @@ def main() -> int:
                 findings.append(f"{path}:{line}: {problem}")
     if circle := circles.find_circle(PACKAGES):
         findings.append(f"imports go in a circle: {' -> '.join(circle)}")
+    findings += c_layers.findings(C_CORE)
     for finding in findings:
         print(finding)
     return 1 if findings else 0
