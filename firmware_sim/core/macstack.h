@@ -10,6 +10,7 @@
 
 #include "macstack_agent.h"
 #include "macstack_config.h"
+#include "macstack_layout.h"
 #include "macstack_station.h"
 #include "macstack_v1.h"
 
@@ -44,24 +45,15 @@ typedef struct macstack_node {
     macstack_parts private_;
 } macstack_node;
 
-/* The switches change a node's size. With another name for this function, a program and a core
- * that disagree on a switch fail to link, and do not corrupt memory. */
-#if MACSTACK_CIMA_GROUP && !MACSTACK_TEST_AGENT
-#define MACSTACK_INIT_NAME(wire) macstack_init_with_cima_group_without_test_agent##wire
-#elif MACSTACK_CIMA_GROUP
-#define MACSTACK_INIT_NAME(wire) macstack_init_with_cima_group##wire
-#elif !MACSTACK_TEST_AGENT
-#define MACSTACK_INIT_NAME(wire) macstack_init_without_test_agent##wire
-#else
-#define MACSTACK_INIT_NAME(wire) macstack_init##wire
-#endif
-#if !MACSTACK_WIRE_1
-#define macstack_init MACSTACK_INIT_NAME(_without_wire_1)
-#elif !MACSTACK_WIRE_2
-#define macstack_init MACSTACK_INIT_NAME(_without_wire_2)
-#else
-#define macstack_init MACSTACK_INIT_NAME()
-#endif
+/* A file that is built with other settings than the core does not link with it. */
+#define macstack_init MACSTACK_WITH_LAYOUT(macstack_init)
+#define macstack_set_network MACSTACK_WITH_LAYOUT(macstack_set_network)
+#define macstack_poll MACSTACK_WITH_LAYOUT(macstack_poll)
+#define macstack_send MACSTACK_WITH_LAYOUT(macstack_send)
+#define macstack_receive MACSTACK_WITH_LAYOUT(macstack_receive)
+#define macstack_take_outcome MACSTACK_WITH_LAYOUT(macstack_take_outcome)
+#define macstack_poll_deadline_us MACSTACK_WITH_LAYOUT(macstack_poll_deadline_us)
+#define macstack_refusal MACSTACK_WITH_LAYOUT(macstack_refusal)
 
 /* With id 0 the node takes the id that it is attached as. On a shared line it needs its own. */
 MACSTACK_API void macstack_init(macstack_node *node, uint16_t id);

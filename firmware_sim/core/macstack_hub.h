@@ -17,6 +17,9 @@ typedef struct {
     macstack_hub_machine private_;
 } macstack_hub;
 
+#define macstack_hub_init MACSTACK_WITH_LAYOUT(macstack_hub_init)
+#define macstack_hub_poll MACSTACK_WITH_LAYOUT(macstack_hub_poll)
+
 /* Returns NULL, or why this build cannot run that network. The hub then stays silent. */
 MACSTACK_API const char *macstack_hub_init(macstack_hub *hub,
                                            const macstack_hub_settings *settings);

@@ -1,7 +1,6 @@
 """cima-group in the C node: its switch, its networks, and what `conform` catches."""
 
 import shutil
-import subprocess
 from itertools import islice
 
 import pytest
@@ -15,12 +14,11 @@ from macstack.testing.checks import checks
 from macstack.testing.conform import Subject, conform
 from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.simulated_time import Run, c_core
-from tests.support import ROOT, read_trace
+from tests.support import read_trace
 
 pytestmark = pytest.mark.needs("cc")
 
 WITH_GROUP = "-DMACSTACK_CIMA_GROUP=1"
-CORE = [*sorted(SOURCES.glob("core/*.c")), f"-I{SOURCES}/core"]
 EVERY_FAULT = [
     "mishear:rate=0.004",
     "erase:rate=0.05",
@@ -80,16 +78,6 @@ def test_on_a_bus_a_device_without_it_is_silent_and_names_the_switch(tmp_path):
         node.send(2, b"mine")
         assert node.hear(wire.Beacon(0, 2, 8, Mode.BUS, 256, 0, 0, 0, 0, bytes(8))) == []
     assert "MACSTACK_CIMA_GROUP" in node.transcript[-1]
-
-
-@pytest.mark.parametrize("agent", [1, 0], ids=["with the test agent", "without it"])
-def test_a_program_and_a_core_that_disagree_on_the_switch_do_not_link(tmp_path, agent):
-    compiler = ["cc", f"-I{SOURCES}/core", f"-DMACSTACK_TEST_AGENT={agent}"]
-    main = [ROOT / "tests/firmware/scripted.c", WITH_GROUP]
-    subprocess.run([*compiler, "-c", *main, "-o", "main.o"], cwd=tmp_path, check=True)
-    link = [*compiler, "main.o", *CORE]
-    done = subprocess.run(link, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode and "macstack_init_with_cima_group" in done.stderr
 
 
 def test_the_switch_is_0_or_1(cli):

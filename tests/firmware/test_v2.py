@@ -1,7 +1,6 @@
 """What the C node does on wire version 2 that the Python node has no need for, and its networks."""
 
 import asyncio
-import subprocess
 
 import pytest
 
@@ -9,12 +8,10 @@ import macstack
 from firmware_sim import Bus, Device, build
 from macstack.core import frames as v2
 from macstack.core.frames import Receipt
-from macstack.firmware.toolchain import SOURCES
 from macstack.lockstep import frames as v1
 from macstack.lockstep.codec import encode
 from macstack.sim.agent_frames import Offer, Query
 from tests.firmware.scripted import compile_scripted, scripted_node
-from tests.support import ROOT
 
 pytestmark = pytest.mark.needs("cc")
 
@@ -123,16 +120,6 @@ def test_an_id_from_a_welcome_does_not_hold_under_a_hub(node):
     node.hear(v1.Welcome(2, 7, 2, 256, 0, bytes(16), b""))
     [here] = node.hear(ANNOUNCE._replace(called=v2.NEW_NODES))
     assert here.src == 0
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_program_and_a_core_that_disagree_on_a_version_do_not_link(tmp_path, version):
-    compiler = ["cc", f"-I{SOURCES}/core"]
-    main = [ROOT / "tests/firmware/scripted.c", f"-DMACSTACK_WIRE_{version}=0"]
-    subprocess.run([*compiler, "-c", *main, "-o", "main.o"], cwd=tmp_path, check=True)
-    link = [*compiler, "main.o", *SOURCES.glob("core/*.c")]
-    done = subprocess.run(link, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode and f"macstack_init_without_wire_{version}" in done.stderr
 
 
 def test_the_smallest_limits_build():

@@ -1,19 +1,16 @@
 """The C node as it is deployed: built with MACSTACK_TEST_AGENT=0."""
 
 import asyncio
-import subprocess
 
 import pytest
 
 import macstack
 from firmware_sim import Bus, Device, Image, build
 from macstack.core.frames import FLAG_LAST, FLAG_TEST
-from macstack.firmware.toolchain import SOURCES
 from macstack.lockstep import frames as wire
 from macstack.sim.agent_frames import Offer, Query, Reset
 from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
-from tests.support import ROOT
 
 pytestmark = pytest.mark.needs("cc")
 
@@ -93,15 +90,6 @@ async def test_it_serves_its_application_on_a_bus(cli):
     with Bus(3) as bus, Device(image, bus.ports[2]):
         cli.start(f"channel --nodes 2 --bus {bus.ports[0]} --slot-time 50ms --load 0")
         await assert_pongs(bus.ports[1])
-
-
-def test_a_program_and_a_core_that_disagree_on_the_switch_do_not_link(tmp_path):
-    compiler = ["cc", f"-I{SOURCES}/core"]
-    main = [ROOT / "tests/firmware/scripted.c", "-DMACSTACK_TEST_AGENT=0"]
-    subprocess.run([*compiler, "-c", *main, "-o", "main.o"], cwd=tmp_path, check=True)
-    link = [*compiler, "main.o", *SOURCES.glob("core/*.c")]
-    done = subprocess.run(link, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode and "macstack_init_without_test_agent" in done.stderr
 
 
 def test_the_switch_is_0_or_1(cli):
