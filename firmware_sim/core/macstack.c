@@ -124,12 +124,27 @@ static void send_answer(macstack_parts *parts)
 
 /* ---- Reading the input ---- */
 
+/* On version 2, a frame of an unknown kind or of another network is no damage. */
+static void on_unusable_frame(macstack_parts *parts)
+{
+#if MACSTACK_WIRE_2
+    const macstack_station *station = &parts->station;
+    bool is_foreign = macstack_decoder_is_foreign(&station->endpoint.in, station->network);
+
+    if (is_foreign && macstack_is_on_v2(station))
+        return;
+#else
+    (void)parts;
+#endif
+    WITH_AGENT(macstack_agent_count_damaged(&parts->agent));
+}
+
 static void on_decoded(macstack_parts *parts, macstack_decoded decoded)
 {
     if (decoded == MACSTACK_FRAME)
         on_frame(parts, &parts->station.endpoint.in.frame);
     else if (decoded == MACSTACK_DAMAGED)
-        WITH_AGENT(macstack_agent_count_damaged(&parts->agent));
+        on_unusable_frame(parts);
 }
 
 #if MACSTACK_RADIO

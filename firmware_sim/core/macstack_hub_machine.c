@@ -262,8 +262,12 @@ static bool is_garbled(const macstack_hub_machine *machine)
     return machine->junk_bytes > MOST_STRAY_BYTES;
 }
 
-static void on_junk(macstack_hub_machine *machine, unsigned size)
+/* A frame of an unknown kind or of another network is no junk, although the hub cannot read it. */
+static void on_unusable_frame(macstack_hub_machine *machine, const macstack_decoder *in,
+                              unsigned size)
 {
+    if (macstack_decoder_is_foreign(in, machine->settings.network))
+        return;
     machine->junk_bytes = (uint16_t)(machine->junk_bytes + size);
     if (machine->state == MACSTACK_HUB_AWAITS_DATA && is_garbled(machine))
         macstack_slots_hear_noise(&machine->slots);
@@ -295,7 +299,7 @@ void macstack_machine_hear_radio(macstack_hub_machine *machine, macstack_station
     if (macstack_decode_from_radio(in) == MACSTACK_FRAME)
         on_good_frame(machine, own);
     else if (!machine->settings.hides_collisions)
-        on_junk(machine, MOST_STRAY_BYTES + 1);
+        on_unusable_frame(machine, in, MOST_STRAY_BYTES + 1);
     count_input(machine, now_us);
 }
 
@@ -331,7 +335,7 @@ static void end_chunk(macstack_hub_machine *machine, macstack_station *own)
     if (decoded == MACSTACK_FRAME)
         on_good_frame(machine, own);
     else if (decoded == MACSTACK_DAMAGED && !is_text)
-        on_junk(machine, size);
+        on_unusable_frame(machine, in, size);
 }
 
 void macstack_machine_hear_byte(macstack_hub_machine *machine, macstack_station *own, uint8_t byte,

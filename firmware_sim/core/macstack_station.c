@@ -275,10 +275,10 @@ macstack_event macstack_station_hear(macstack_station *station, const macstack_f
     uint8_t kind = macstack_kind(frame);
 
     MACSTACK_ASSERT(!macstack_is_v1(frame));
-    if (kind == MACSTACK_V2_BEACON)
-        note_beacon(station, frame);
     if (frame->network != station->network)
         return MACSTACK_EVENT_NONE;
+    if (kind == MACSTACK_V2_BEACON)
+        note_beacon(station, frame);
     if (kind == MACSTACK_V2_ANNOUNCE)
         on_announce(station, frame);
     if (!station->has_hub || station->endpoint.refusal)

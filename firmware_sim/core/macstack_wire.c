@@ -14,6 +14,10 @@
 #define CRC_POLYNOMIAL 0xEDB88320u
 #define EACH_BYTE UINT32_C(0x01010101)
 
+/* A hub reports damage, and the test agent counts it. Other builds drop a frame that they cannot
+ * use without the work of checking its CRC. */
+#define MINDS_DAMAGE (MACSTACK_HUB || MACSTACK_TEST_AGENT)
+
 /* ---- Kinds ---- */
 
 /* The size of each kind's fixed fields. */
@@ -157,11 +161,15 @@ uint32_t macstack_crc32(uint32_t crc, const uint8_t *bytes, size_t size)
 /* ---- Receiving ---- */
 
 /* Also notes the frame's network, which is what the two CRCs differ by. */
-static bool check_crc(macstack_frame *frame)
+static bool check_crc(macstack_decoder *decoder)
 {
+    macstack_frame *frame = &decoder->frame;
     uint32_t stored = macstack_little_endian(&frame->bytes[frame->size], CRC_SIZE);
-    uint32_t difference = stored ^ macstack_crc32(0, frame->bytes, frame->size);
 
+    if (!decoder->overflowed)
+        decoder->crc = macstack_crc32(0, frame->bytes, frame->size);
+
+    uint32_t difference = stored ^ decoder->crc;
     frame->network = macstack_is_v1(frame) ? 0 : (uint8_t)difference;
     return difference == frame->network * EACH_BYTE;
 }
@@ -176,23 +184,30 @@ static bool is_too_long(const macstack_decoder *decoder)
     return macstack_is_v2_data(frame) && macstack_rest_size(frame) > MACSTACK_MAX_PAYLOAD;
 }
 
-static bool finish_frame(macstack_decoder *decoder)
+static uint8_t judge_frame(macstack_decoder *decoder)
 {
     macstack_frame *frame = &decoder->frame;
-    unsigned header_size = macstack_header_size(macstack_kind(frame));
 
-    if (decoder->run > 0 || decoder->has_gap)
-        return false;
-    if (header_size == 0 || decoder->filled < header_size + CRC_SIZE)
-        return false;
+    if (decoder->run > 0 || decoder->has_gap || decoder->filled < MACSTACK_KIND_SIZE + CRC_SIZE)
+        return MACSTACK_GARBLED;
     frame->size = (uint16_t)(decoder->filled - CRC_SIZE);
-    return !is_too_long(decoder) && check_crc(frame);
+
+    unsigned header_size = macstack_header_size(macstack_kind(frame));
+    if (frame->size < header_size && !decoder->overflowed)
+        return MACSTACK_GARBLED;
+    if (header_size > 0 && !is_too_long(decoder))
+        return check_crc(decoder) ? MACSTACK_USABLE : MACSTACK_GARBLED;
+
+    if (!MINDS_DAMAGE || !check_crc(decoder))
+        return MACSTACK_GARBLED;
+    return header_size == 0 ? MACSTACK_UNKNOWN_KIND : MACSTACK_OVERSIZED;
 }
 
 static macstack_decoded end_frame(macstack_decoder *decoder)
 {
-    bool is_good = finish_frame(decoder);
+    decoder->verdict = judge_frame(decoder);
 
+    bool is_good = decoder->verdict == MACSTACK_USABLE;
     if (!is_good)
         decoder->frame.size = 0;
 #if MACSTACK_WIRE_1
@@ -205,6 +220,15 @@ static macstack_decoded end_frame(macstack_decoder *decoder)
     decoder->overflowed = false;
     decoder->has_gap = false;
     return is_good ? MACSTACK_FRAME : MACSTACK_DAMAGED;
+}
+
+bool macstack_decoder_is_foreign(const macstack_decoder *decoder, uint8_t network)
+{
+    const macstack_frame *frame = &decoder->frame;
+
+    if (decoder->verdict == MACSTACK_OVERSIZED)
+        return macstack_is_v1(frame) || frame->network != network;
+    return decoder->verdict == MACSTACK_UNKNOWN_KIND;
 }
 
 void macstack_decoder_note_gap(macstack_decoder *decoder)
@@ -230,14 +254,31 @@ macstack_decoded macstack_decode_from_radio(macstack_decoder *decoder)
 
 #else
 
+/* The frame is of no use now, but its CRC can still show whose it is. Any four bytes may turn out
+ * to be that CRC, so each byte waits at the end of the buffer until four more have come. */
+static void overflow(macstack_decoder *decoder, uint8_t byte)
+{
+    uint8_t *bytes = decoder->frame.bytes;
+    uint8_t *latest = &bytes[MACSTACK_MAX_FRAME - CRC_SIZE];
+
+    if (!decoder->overflowed)
+        decoder->crc = macstack_crc32(0, bytes, MACSTACK_MAX_FRAME - CRC_SIZE);
+    decoder->crc = macstack_crc32(decoder->crc, latest, 1);
+    for (unsigned i = 1; i < CRC_SIZE; i++)
+        latest[i - 1] = latest[i];
+    latest[CRC_SIZE - 1] = byte;
+}
+
 static void store(macstack_decoder *decoder, uint8_t byte)
 {
-    if (decoder->filled == MACSTACK_MAX_FRAME) {
-        decoder->overflowed = true;
+    if (decoder->filled < MACSTACK_MAX_FRAME) {
+        decoder->frame.bytes[decoder->filled] = byte;
+        decoder->filled++;
         return;
     }
-    decoder->frame.bytes[decoder->filled] = byte;
-    decoder->filled++;
+    if (MINDS_DAMAGE)
+        overflow(decoder, byte);
+    decoder->overflowed = true;
 }
 
 /* Returns whether a zero stands between the block before and this one. */

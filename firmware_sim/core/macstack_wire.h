@@ -137,14 +137,24 @@ void macstack_put_bytes(macstack_frame *frame, const uint8_t *bytes, size_t size
 
 /* ---- Framing ---- */
 
+/* What the decoder has made of the bytes between two delimiters. */
+enum {
+    MACSTACK_GARBLED,
+    MACSTACK_USABLE,
+    MACSTACK_UNKNOWN_KIND, /* with a good CRC */
+    MACSTACK_OVERSIZED     /* likewise; its kind and its network are known */
+};
+
 /* It starts as all zeros. */
 typedef struct {
     uint16_t filled; /* bytes decoded so far */
     uint8_t run;     /* bytes left in this COBS block */
     bool zero_due;   /* whether a zero stands between this block and the next */
     bool begun;      /* whether anything has come since the last delimiter */
-    bool overflowed;
     bool has_gap;    /* whether the port has lost bytes of this frame */
+    bool overflowed; /* then the buffer has the frame's first bytes, and its latest four */
+    uint32_t crc;    /* after an overflow, of all but those four */
+    uint8_t verdict; /* on the latest frame */
     macstack_frame frame;
 } macstack_decoder;
 
@@ -156,6 +166,11 @@ macstack_decoded macstack_decode(macstack_decoder *decoder, uint8_t byte);
 
 /* With MACSTACK_RADIO, in place of that: takes the frame that the radio holds. */
 macstack_decoded macstack_decode_from_radio(macstack_decoder *decoder);
+
+/* After MACSTACK_DAMAGED: whether that was in fact an intact frame, which means nothing to
+ * `network`. Its kind is unknown, or it is too long for this build and not of that network. Only a
+ * build with the hub or the test agent can tell. */
+bool macstack_decoder_is_foreign(const macstack_decoder *decoder, uint8_t network);
 
 /* The port has lost bytes, so a frame that has begun is damaged. */
 void macstack_decoder_note_gap(macstack_decoder *decoder);

@@ -1,13 +1,46 @@
 """Builds scripted.c under the sanitizers and with assertions, and makes its calls."""
 
 import subprocess
+import zlib
 from contextlib import contextmanager
 from pathlib import Path
 
+from cobs import cobs
+
+from macstack.core import frames as v2
 from macstack.firmware.toolchain import ASSERTIONS, FLAGS, SOURCES
 from macstack.lockstep.codec import Decoder, encode
 
 SANITIZERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all", ASSERTIONS]
+
+
+def intact(body, network):
+    """These bytes as a frame on the line, with a good CRC, whatever their head is."""
+    crc = zlib.crc32(body) ^ (network * 0x01010101)
+    return b"\0" + cobs.encode(body + crc.to_bytes(4, "little")) + b"\0"
+
+
+def foreign_frames(network, max_payload):
+    """Frames by name that mean nothing to a network. Most would matter to its node 1 or its hub."""
+    other = network ^ 0x55
+    data = v2.Data(0, 0, 0, src=2, dst=1, boot=3, seq=1, payload=b"foreign", network=other)
+    of_other_network = {
+        "Announce": v2.Announce(1000, 200, 3, 4, guard=9, answer_time=1, called=1, network=other),
+        "Beacon": v2.Beacon(1, 0, network=other),
+        "End": v2.End(3, 2, done=1, network=other),
+        "Here": v2.Here(2, 0, 3, max_payload=4, network=other),
+        "Ack": v2.ack_of(data, v2.Receipt.TAKEN),
+        "Data": data,
+        "Data of a byte too many": data._replace(payload=bytes(max_payload + 1)),
+        "Data that overflows the buffer": data._replace(payload=bytes(range(150)) * 2),
+    }
+    frames = {name: encode([frame]) for name, frame in of_other_network.items()}
+    for head in (0x01, 0x10, 0x1D, 0x1F, 0x20, 0x26, 0x27, 0x30, 0x31, 0xFF):
+        for id in (0, network, other):
+            frames[f"{head:#x} of network {id}"] = intact(bytes([head, 1, 0, 2, *range(12)]), id)
+    frames["only a head"] = intact(b"\x26", network)
+    frames["an unknown kind that overflows the buffer"] = intact(b"\x26" * 300, network)
+    return frames
 
 
 def compile_scripted(folder, *flags, core=SOURCES / "core"):
