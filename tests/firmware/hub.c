@@ -1,7 +1,9 @@
 /* The C hub in a clock that standard input sets, one call a line.
  *
  *     poll NOW HEX     those bytes have arrived by that time, in microseconds
- *     send DST HEX     macstack_send() at its own node
+ *     send DST HEX     macstack_send() at its own node, which prints `result NUMBER`
+ *
+ * With MACSTACK_RADIO, the bytes of a poll are one frame.
  *
  * It prints `frame HEX`, `packet SRC HEX` and `outcome FATE`, and last `done NOW`. Sending takes
  * the time that it does at 115200 baud. The arguments are the fields of macstack_hub_settings.
@@ -25,6 +27,26 @@ void macstack_port_put(uint8_t byte) { now += 87, printf("%02x", byte); }
 void macstack_port_end(void) { printf("\n"); }
 uint16_t macstack_port_boot_id(void) { return 1; }
 uint32_t macstack_port_micros(void) { return CLOCK_START + now; }
+
+bool macstack_radio_has_frame(void) { return input_next != input_end; }
+
+int macstack_radio_get(uint8_t *frame, size_t capacity)
+{
+    size_t size = (uint16_t)(input_end - input_next);
+
+    if (size <= capacity)
+        memcpy(frame, &input[input_next], size);
+    input_next = input_end;
+    return size <= capacity ? (int)size : MACSTACK_RADIO_ERROR;
+}
+
+void macstack_radio_put(const uint8_t *frame, size_t size, uint16_t guard_us)
+{
+    macstack_port_begin(guard_us);
+    for (size_t i = 0; i < size; i++)
+        macstack_port_put(frame[i]);
+    macstack_port_end();
+}
 
 static void poll_once(macstack_hub *hub)
 {
@@ -60,7 +82,7 @@ int main(int argc, char **argv)
         for (size = 0; text[2 * size]; size++)
             sscanf(&text[2 * size], "%2hhx", &bytes[size]);
         if (strcmp(name, "send") == 0) {
-            macstack_send(&hub.node, (uint16_t)number, bytes, size);
+            printf("result %d\n", macstack_send(&hub.node, (uint16_t)number, bytes, size));
         } else {
             for (size_t i = 0; i < size; i++)
                 input[input_end++] = bytes[i];

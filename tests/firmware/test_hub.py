@@ -6,17 +6,15 @@ import random
 import subprocess
 from contextlib import asynccontextmanager
 from itertools import pairwise
-from pathlib import Path
 
 import pytest
 
 from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, protocol_code
-from macstack.firmware.toolchain import FLAGS, SOURCES
 from macstack.lockstep.codec import Decoder, encode
 from macstack.net.event_loop import background
 from macstack.protocols.base import Feedback
-from tests.firmware.scripted import SANITIZERS
+from tests.firmware.scripted_hub import compile_hub
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
 pytestmark = pytest.mark.needs("cc")
@@ -26,12 +24,7 @@ CONFIRMED, UNCONFIRMED = 0, 7
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    program = tmp_path_factory.mktemp("hub") / "hub"
-    sources = [Path(__file__).with_name("hub.c"), *SOURCES.glob("core/*.c")]
-    switches = ["-DMACSTACK_HUB=1", "-DMACSTACK_CIMA_GROUP=1", "-DMACSTACK_WIRE_1=0"]
-    options = [*FLAGS, "-O0", "-pedantic", *SANITIZERS, *switches, f"-I{SOURCES}/core"]
-    subprocess.run(["cc", *options, *sources, "-o", program], check=True)
-    return program
+    return compile_hub(tmp_path_factory.getbasetemp())
 
 
 class CHub:
@@ -42,8 +35,8 @@ class CHub:
         self.data_received = self._input.extend
         net.line.listeners[HUB] = net._adapter(HUB, self)
 
-    async def send(self, payload, to):
-        self._call(f"send {to} {payload.hex()}")
+    async def send(self, payload, to=None):
+        self._call(f"send {to or BROADCAST} {payload.hex()}")
 
     async def run(self):
         start = now()
@@ -92,13 +85,14 @@ class Script:
     def __init__(self, net):
         self._net = net
         self._decoder = Decoder()
+        self.broadcasts = {}  # the sender of each, by its slot
         net.line.listeners[5] = self._hear
 
     def _hear(self, data):
         for frame in self._decoder.feed(data):
             if type(frame) is v2.Beacon:
                 self._say(self._answer(random.Random(frame.slot), frame.slot))
-            elif type(frame) is v2.Data and frame.seq % 2:
+            elif type(frame) is v2.Data and frame.dst != BROADCAST and frame.seq % 2:
                 self._say(encode([v2.ack_of(frame, v2.Receipt.TAKEN)]))
 
     def _say(self, data):
@@ -109,7 +103,11 @@ class Script:
         src = pick([2, 3, 4])
         dst = pick([1, 2, 3, 9, BROADCAST])
         data = v2.Data(0, v2.tag(slot), pick([0, 1]), src, dst, 5, slot % 256, b"hi", self.NETWORK)
-        ack = v2.ack_of(data, pick([*v2.Receipt, 9]))
+        if dst == BROADCAST:
+            self.broadcasts[slot] = src
+        # Nobody acknowledges a broadcast, so the stray Ack in its slot is that of another packet.
+        unicast = data._replace(dst=3) if dst == BROADCAST else data
+        ack = v2.ack_of(unicast, pick([*v2.Receipt, 9]))
         wrong_ack = ack._replace(**pick([{"seq": 255 - ack.seq}, {"boot": 6}, {"network": 0}]))
         second = data._replace(src=pick([2, 3, 4]), seq=0)
         follower = pick([[], [ack], [ack], [wrong_ack], [second], [second, ack]])
@@ -139,7 +137,7 @@ async def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
     beacons = []
     for is_c in (False, True):
         net = Net()
-        Script(net)
+        script = Script(net)
         if is_c:
             running = c_hub(program, net, answer_time=2000, **settings)
         else:
@@ -147,17 +145,20 @@ async def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
         async with running as hub:
             while not net.frames(v2.Beacon):
                 await asyncio.sleep(0.0001)
-            for dst in (2, 2, 3, 2):
+            for dst in (2, 2, None, 3, 2):
                 await hub.send(b"from the hub", to=dst)
             while len(net.frames(v2.Beacon)) < 500:
                 await asyncio.sleep(0.1)
             if not is_c:
                 hub._socket.discard()
                 hub._socket.driver.station._inbox._unconfirmed.clear()
+        assert BROADCAST in [data.dst for data in net.frames(v2.Data, HUB)]
         beacons.append(net.frames(v2.Beacon)[:500])
     assert beacons[0] == beacons[1]
     assert {beacon.history % 4 for beacon in beacons[0]} == set(Feedback)
     assert {beacon.winner for beacon in beacons[0]} == {0, 1, 2, 3, 4}
+    after_broadcasts = [b for b in beacons[0] if script.broadcasts.get(b.slot - 1) == b.winner]
+    assert {beacon.receipt for beacon in after_broadcasts} == {v2.Receipt.NONE}
 
 
 @pytest.mark.parametrize("protocol", ["cima", "cima-group"])
@@ -184,6 +185,7 @@ async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_th
         await all_are_served()
     senders[2].check([payload for _, payload in first.packets + second.packets])
     senders[3].check(net.payloads(4))
+    senders[4].check(net.payloads(3))
     assert not senders[3].failed and not senders[4].failed
 
 
@@ -230,7 +232,7 @@ async def test_it_needs_no_node_of_its_own(program):
 async def test_on_a_radio_it_lets_its_own_broadcast_leave_before_the_next_beacon(program):
     net = Net()
     async with c_hub(program, net, answer_time=30_000, radio=1) as hub:
-        await hub.send(b"to all", to=BROADCAST)
+        await hub.send(b"to all")
         await asyncio.sleep(0.3)
     [pause] = [b[0] - a[0] for a, b in pairwise(net.sent) if type(a[2]) is v2.Data]
     assert pause > 0.03

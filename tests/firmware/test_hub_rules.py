@@ -1,0 +1,204 @@
+"""The C hub's rules one by one, in a clock that the test sets."""
+
+import random
+
+import pytest
+from cobs import cobs
+
+from macstack.core import frames as v2
+from macstack.core.frames import Receipt
+from macstack.lockstep.codec import encode, pack
+from macstack.protocols.base import COLLISION, IDLE, SUCCESS
+from tests.firmware.scripted import foreign_frames
+from tests.firmware.scripted_hub import compile_hub, scripted_hub
+
+pytestmark = pytest.mark.needs("cc")
+
+NETWORK = 7
+FULL = 1
+DEPLOYED = ("-DMACSTACK_TEST_AGENT=0", "-DMACSTACK_MAX_PAYLOAD=32")
+ON_RADIO = (*DEPLOYED, "-DMACSTACK_RADIO=1")
+PATIENCE_US = 50_000
+SECOND_US = 1_000_000
+
+
+@pytest.fixture
+def start(tmp_path_factory):
+    def start(*flags, **settings):
+        return scripted_hub(compile_hub(tmp_path_factory.getbasetemp(), *flags), **settings)
+
+    return start
+
+
+@pytest.fixture
+def hub(start):
+    """Node 2 has answered its first call at once, and takes 20 bytes. Node 3 has not been heard."""
+    with start() as hub:
+        hub.next_call()
+        hub.hear(v2.Here(2, 0, 5, max_payload=20))
+        yield hub
+
+
+def feedback(beacon):
+    return beacon.history % 4
+
+
+def data_for(beacon, dst, size=1, age=0):
+    src = 4 if dst == 2 else 2
+    return v2.Data(age, v2.tag(beacon.slot), 0, src, dst, 5, 0, bytes(size))
+
+
+def wait_for_ack_us(hub, dst, age=0):
+    hub.hear(data_for(hub.next_beacon(), dst, age=age))
+    hub.next_frame()
+    return hub.silence_us
+
+
+@pytest.mark.parametrize(
+    ("dst", "size", "receipt"),
+    [(2, 20, Receipt.NONE), (2, 21, Receipt.TOO_LARGE), (3, 200, Receipt.NONE)],
+)
+def test_a_packet_without_an_ack_is_too_large_only_above_a_known_limit(hub, dst, size, receipt):
+    data = data_for(hub.next_beacon(), dst, size)
+    hub.hear(data)
+    beacon = hub.next_beacon()
+    assert (beacon.winner, beacon.receipt) == (data.src, receipt)
+
+
+@pytest.mark.parametrize(("dst", "age", "is_patient"), [(2, 0, False), (2, 1, True), (3, 0, True)])
+def test_it_waits_long_only_for_an_ack_that_may_be_slow(hub, dst, age, is_patient):
+    assert (wait_for_ack_us(hub, dst, age) >= PATIENCE_US) == is_patient
+
+
+def test_after_a_long_wait_in_vain_it_is_not_patient_for_a_second(hub):
+    assert wait_for_ack_us(hub, 3) >= PATIENCE_US
+    timed_out_at_us = hub.now_us
+    while wait_for_ack_us(hub, 3) < PATIENCE_US:
+        assert hub.now_us - timed_out_at_us < 1.1 * SECOND_US
+    assert hub.now_us - hub.silence_us - timed_out_at_us > 0.99 * SECOND_US
+
+
+def test_a_long_wait_that_brings_the_ack_leaves_it_patient(hub):
+    data = data_for(hub.next_beacon(), 3)
+    hub.hear(data)
+    hub.hear(v2.ack_of(data, Receipt.TAKEN), after_us=5000)
+    assert hub.next_beacon().receipt == Receipt.TAKEN
+    assert wait_for_ack_us(hub, 4) >= PATIENCE_US
+
+
+@pytest.mark.parametrize(("pause_us", "expected"), [(19_000, SUCCESS), (21_000, COLLISION)])
+def test_data_may_pause_for_20_ms(hub, pause_us, expected):
+    data = encode([data_for(hub.next_beacon(), 3, size=16)._replace(payload=b"x" * 16)])
+    hub.hear_bytes(data[:15])
+    hub.hear_bytes(b"", pause_us)
+    hub.hear_bytes(data[15:], 0)
+    assert feedback(hub.next_beacon()) == expected
+
+
+@pytest.mark.parametrize(
+    ("chunks", "expected"),
+    [
+        (b"\x1b[1m\tbold text\r\n", IDLE),
+        (b"\x7f" * 9, COLLISION),
+        (b"\x1f" * 9, COLLISION),
+        (b"ok\0" * 5, COLLISION),
+    ],
+)
+def test_text_is_no_collision(hub, chunks, expected):
+    hub.next_beacon()
+    hub.hear_bytes(chunks)
+    assert feedback(hub.next_beacon()) == expected
+
+
+def test_garbled_answers_of_new_nodes_bring_a_quick_call_for_each_id(start):
+    with start(answer_time_us=2000) as hub:
+        hub.next_call()
+        while hub.next_call().called != v2.NEW_NODES:
+            pass
+        garbled_at_us = hub.now_us
+        hub.hear_bytes(b"\xff" * 20)
+        assert {hub.next_call().called for _ in range(4)} == {1, 2, 3, 4}
+        assert hub.now_us - garbled_at_us < SECOND_US
+
+
+def test_with_long_slots_it_still_calls_each_id(start):
+    with start(answer_time_us=7 * SECOND_US) as hub:
+        calls = [hub.next_call(SECOND_US) for _ in range(4)]
+    assert [call.called for call in calls] == [v2.NEW_NODES, 1, v2.NEW_NODES, 2]
+    assert calls[0].answer_time == 0xFFFF  # the most that the field can say
+
+
+def test_a_node_that_answers_ever_later_cannot_raise_the_answer_time_above_5_s(hub):
+    waited_us = 0
+    for _ in range(14):
+        while (call := hub.next_call(SECOND_US)).called not in (2, v2.NEW_NODES):
+            pass
+        hub.hear(v2.Here(2, 0, 5, max_payload=20), after_us=6 * SECOND_US)
+        assert call.answer_time * 100 >= waited_us
+        waited_us = call.answer_time * 100
+    assert waited_us == 5 * SECOND_US
+
+
+def test_without_a_node_of_its_own_it_takes_no_packet(start):
+    with start(id=0) as hub:
+        assert hub.send(2, b"from nobody") == FULL
+
+
+@pytest.mark.parametrize(("flags", "max_payload"), [((), 256), (DEPLOYED, 32)])
+def test_a_slot_with_only_a_foreign_frame_is_idle(start, flags, max_payload):
+    with start(*flags, network=NETWORK, answer_time_us=2000) as hub:
+        hub.next_beacon()
+        for name, frame in foreign_frames(NETWORK, max_payload).items():
+            for heard, expected in [(frame, IDLE), (b"\xff" * 9, COLLISION)]:
+                hub.hear_bytes(heard)
+                assert feedback(hub.next_beacon()) == expected, name
+        assert not [line for line in hub.transcript if line.startswith("packet")]
+
+
+def test_data_gets_through_behind_a_foreign_frame(start):
+    with start(*DEPLOYED, network=NETWORK, answer_time_us=2000) as hub:
+        beacon = hub.next_beacon()
+        for name, frame in foreign_frames(NETWORK, 32).items():
+            hub.hear_bytes(frame)
+            hub.hear(data_for(beacon, 3))
+            beacon = hub.next_beacon()
+            assert beacon.winner == 2, name
+
+
+def test_data_of_its_own_network_that_it_cannot_hold_is_a_collision(start):
+    with start(*DEPLOYED, network=NETWORK, answer_time_us=2000) as hub:
+        hub.hear(data_for(hub.next_beacon(), 3, size=33))
+        assert feedback(hub.next_beacon()) == COLLISION
+
+
+@pytest.mark.parametrize(("hides_collisions", "of_damage"), [(False, COLLISION), (True, IDLE)])
+def test_on_a_radio_only_damage_can_be_a_collision(start, hides_collisions, of_damage):
+    unknown = cobs.decode(foreign_frames(0, 32)["only a head"].strip(b"\0"))
+    with start(*ON_RADIO, answer_time_us=2000, hides_collisions=hides_collisions) as hub:
+        data = pack(data_for(hub.next_beacon(), 3))
+        for frame, expected in [(data, SUCCESS), (unknown, IDLE), (data[:-1], of_damage)]:
+            hub.hear_bytes(frame)
+            assert feedback(hub.next_beacon()) == expected
+
+
+def any_frame(chance, slot):
+    """Most have the fields that get them past the hub's first checks."""
+    src, dst = chance.choices([0, 1, 2, 3, 4, 5, 254], k=2)
+    data = v2.Data(chance.randrange(8), v2.tag(slot), 1, src, dst, 5, slot % 2, bytes(src))
+    ack = v2.ack_of(data, chance.randrange(6))
+    here = v2.Here(src, 0, 5, max_payload=chance.choice([0, 1, 0xFFFF]))
+    frames = chance.choice([[data], [data, ack], [ack], [here], [v2.Beacon(slot, 0)]])
+    return chance.choice([*4 * [encode(frames)], encode(frames)[:-1], chance.randbytes(12)])
+
+
+def test_nothing_on_the_line_trips_an_assertion(hub):
+    chance = random.Random(1)
+    winners = set()
+    for _ in range(1000):
+        frame = hub.next_frame(tick_us=20_000)
+        winners.add(getattr(frame, "winner", 0))
+        if chance.random() < 0.05:
+            hub.send(chance.choice([0, 1, 2, 0xFFFF]), b"own")
+        for _ in range(chance.randrange(3)):
+            hub.hear_bytes(any_frame(chance, frame.slot), after_us=chance.choice([0, 300, 9000]))
+    assert winners == {0, 1, 2, 3, 4}
