@@ -146,9 +146,10 @@ def test_a_mixed_network_delivers_every_packet_once(cli, tmp_path):
     (tmp_path / "a.csv").write_text("slot,node\n" + "".join(rows))
     firmware = "--firmware 2=host --firmware 3=qemu"
     report = cli.report(f"run --link rs485 --network 7 --arrivals a.csv {firmware}")
-    assert report["arrived"] == report["delivered"] + report["dropped"] == len(rows)
-    assert report["duplicates"] == 0
-    assert all(node["delivered"] and node["received"] for node in report["nodes"])
+    assert report["arrived"] == report["delivered"] == len(rows)
+    assert report["dropped"] == report["duplicates"] == 0
+    counts = [(node["delivered"], node["received"]) for node in report["nodes"]]
+    assert counts == 4 * [(len(rows) / 4, len(rows) / 4)]
 
 
 async def test_a_deployed_node_serves_its_application_under_a_hub():
