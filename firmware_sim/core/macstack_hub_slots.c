@@ -68,7 +68,8 @@ bool macstack_slots_is_over(const macstack_slots *slots)
 {
     const macstack_winner *winner = &slots->winner;
 
-    return winner->src && (winner->receipt != V2_NO_RECEIPT || winner->dst == V2_BROADCAST);
+    MACSTACK_ASSERT(winner->src);
+    return winner->receipt != V2_NO_RECEIPT || winner->dst == V2_BROADCAST;
 }
 
 static uint8_t feedback_now(const macstack_slots *slots)

@@ -44,7 +44,7 @@ void macstack_slots_hear_noise(macstack_slots *slots);
 /* The winner's destination has not answered, since it takes only smaller packets. */
 void macstack_slots_declare_too_large(macstack_slots *slots);
 
-/* Whether the exchange is complete, so that nothing more is to come. */
+/* Whether the winner's exchange is complete, so that nothing more is to come. */
 bool macstack_slots_is_over(const macstack_slots *slots);
 void macstack_slots_close(macstack_slots *slots);
 

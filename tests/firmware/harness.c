@@ -2,6 +2,7 @@
  *
  *     harness node     a whole node with id 2
  *     harness codec    each good frame is encoded again
+ *     harness copy     the same for version 1, through the calls that read and write it in order
  */
 #include <stdio.h>
 #include <string.h>
@@ -15,6 +16,18 @@ void macstack_port_put(uint8_t byte) { putchar(byte); }
 void macstack_port_end(void) {}
 uint16_t macstack_port_boot_id(void) { return 1; }
 
+static void send_copy(macstack_frame *frame)
+{
+    static macstack_frame copy;
+
+    macstack_start(&copy, frame->bytes[0]);
+    while (frame->offset < frame->size) {
+        unsigned size = frame->size - frame->offset >= 3 ? 3 : 1;
+        macstack_put(&copy, macstack_take(frame, size), size);
+    }
+    macstack_transmit(&copy, 0);
+}
+
 int main(int argc, char **argv)
 {
     static macstack_node node;
@@ -23,8 +36,13 @@ int main(int argc, char **argv)
         macstack_init(&node, 2);
         app_run(&node);
     }
-    for (int byte; (byte = getchar()) >= 0;)
-        if (macstack_decode(&decoder, (uint8_t)byte) == MACSTACK_FRAME)
+    for (int byte; (byte = getchar()) >= 0;) {
+        if (macstack_decode(&decoder, (uint8_t)byte) != MACSTACK_FRAME)
+            continue;
+        if (argc > 1 && !strcmp(argv[1], "copy"))
+            send_copy(&decoder.frame);
+        else
             macstack_transmit(&decoder.frame, 0);
+    }
     return 0;
 }

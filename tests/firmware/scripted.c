@@ -6,6 +6,8 @@
  *     poll 0 HEX       those bytes arrive, and the node is polled once
  *     send DST HEX     macstack_send()
  *     take             macstack_take_outcome() until there is none, with -DWITH_OUTCOMES
+ *     lost             macstack_note_lost_input(), with -DWITH_CLOCK
+ *     time             macstack_poll_deadline_us() and macstack_was_asked(), likewise
  *
  * It prints `outcome FATE DST HEX`, `frame GUARD HEX`, `packet SRC DST HEX` and `result NUMBER`.
  * The last line for each call is `refusal TEXT`, in which the text may be empty.
@@ -93,6 +95,13 @@ static void call(const char *name, uint16_t number, const char *text)
             printf("outcome %d %u ", outcome.fate, outcome.dst);
             print_hex(outcome.payload, outcome.size);
         }
+#endif
+#ifdef WITH_CLOCK
+    } else if (strcmp(name, "lost") == 0) {
+        macstack_note_lost_input(&node);
+    } else if (strcmp(name, "time") == 0) {
+        unsigned deadline_us = macstack_poll_deadline_us(&node);
+        printf("time %u %d\n", deadline_us, macstack_was_asked(&node));
 #endif
     } else {
         size_t size = from_hex(text, payload);

@@ -14,10 +14,14 @@ from macstack.lockstep.codec import Decoder, encode
 SANITIZERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all", ASSERTIONS]
 
 
+def with_crc(body, network):
+    crc = zlib.crc32(body) ^ (network * 0x01010101)
+    return body + crc.to_bytes(4, "little")
+
+
 def intact(body, network):
     """These bytes as a frame on the line, with a good CRC, whatever their head is."""
-    crc = zlib.crc32(body) ^ (network * 0x01010101)
-    return b"\0" + cobs.encode(body + crc.to_bytes(4, "little")) + b"\0"
+    return b"\0" + cobs.encode(with_crc(body, network)) + b"\0"
 
 
 def foreign_frames(network, max_payload):
@@ -89,6 +93,15 @@ class ScriptedNode:
         self._call("take 0")
         rows = [line.split() for line in self.transcript[start:-1]]
         return [(int(fate), int(dst), bytes.fromhex(data)) for _, fate, dst, data in rows]
+
+    def note_lost_input(self):
+        self._call("lost 0")
+
+    def timing(self):
+        """Its deadline for a poll in microseconds, and whether the latest had a frame to answer."""
+        self._call("time 0")
+        _, deadline_us, was_asked = self.transcript[-2].split()
+        return int(deadline_us), was_asked == "1"
 
     def _call(self, command):
         print(command, file=self._process.stdin, flush=True)

@@ -8,6 +8,7 @@ from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, Receipt
 from macstack.firmware.toolchain import MAX_PAYLOAD, SOURCES
 from macstack.lockstep import frames as v1
+from macstack.lockstep.codec import encode
 from macstack.sim.agent_frames import Offer, Reset
 from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
@@ -25,7 +26,7 @@ ANNOUNCE = v2.Announce(0, 2, 8, 100, guard=0, answer_time=500, called=0)
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    flags = ["-DWITH_OUTCOMES", "-DMACSTACK_CIMA_GROUP=1"]
+    flags = ["-DWITH_OUTCOMES", "-DWITH_CLOCK", "-DMACSTACK_CIMA_GROUP=1"]
     return compile_scripted(tmp_path_factory.mktemp("api"), *flags)
 
 
@@ -138,6 +139,40 @@ def test_outcomes_keep_their_places_only_for_an_application_that_takes_them(
     assert result_of_sending(node, 2, b"new") == result
     assert len(outcomes(node)) == (DEPTH if has_asked else DEPTH - 1)
     assert result_of_sending(node, 2, b"new") == QUEUED
+
+
+def test_a_port_with_a_clock_learns_its_deadline_and_of_each_question(node):
+    call = encode([ANNOUNCE._replace(called=1)])
+    assert node.timing() == (0, False)
+    assert node.hear_bytes(call + b"too late") == []
+    assert node.timing() == (16_500, True)
+    node.hear(ANNOUNCE)
+    assert node.timing() == (16_500, False)
+
+
+@pytest.mark.parametrize(("read", "answers"), [(0, 1), (-1, 0)])
+def test_lost_input_spoils_only_a_frame_that_has_begun(node, read, answers):
+    call = encode([ANNOUNCE._replace(called=1)])
+    node.hear_bytes(call[:read])
+    node.note_lost_input()
+    assert len(node.hear_bytes(call[read:])) == answers
+    assert len(node.hear_bytes(call)) == 1
+
+
+@pytest.mark.parametrize(("protocol", "quiet"), [(1, 2), (8, 0)], ids=["cima", "cima-group"])
+def test_it_promises_quiet_slots_only_under_cima(node, protocol, quiet):
+    node.init(4, 5)
+    [answer] = node.hear(WELCOME._replace(node=4), BEACON._replace(nodes=4, protocol=protocol))
+    assert answer.quiet == quiet
+
+
+def test_a_build_with_only_version_1_has_outcomes(tmp_path):
+    program = compile_scripted(tmp_path, "-DWITH_OUTCOMES", "-DMACSTACK_WIRE_2=0")
+    with scripted_node(program) as node:
+        node.init(1, 5)
+        node.send(2, b"mine")
+        node.hear(WELCOME, BEACON, BEACON._replace(slot=1, ack_node=1, ack_boot=5))
+        assert outcomes(node) == [("SENT", 2, b"mine")]
 
 
 CMAKE_LISTS = """

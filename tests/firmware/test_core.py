@@ -1,20 +1,21 @@
 """The C core by itself, under the address and undefined-behaviour sanitizers."""
 
+import random
 import re
 import subprocess
-import zlib
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, Damaged
 from macstack.firmware.toolchain import CORTEX_M0, FLAGS, MAX_PAYLOAD, SOURCES
 from macstack.lockstep import frames as wire
 from macstack.lockstep.codec import Decoder, encode, pack, wire_size
-from macstack.sim.agent_frames import Offer
+from macstack.sim.agent_frames import Offer, Query, Reset, Status
 from macstack.sim.network import Mode
-from tests.firmware.scripted import SANITIZERS
+from tests.firmware.scripted import SANITIZERS, compile_scripted, intact, scripted_node, with_crc
 from tests.strategies import frames, frames_of
 from tests.support import ROOT, VECTORS
 
@@ -31,9 +32,10 @@ def harness(tmp_path_factory):
     return lambda mode, data: subprocess.check_output([program, mode], input=data)
 
 
-def test_wire_vectors(harness):
+@pytest.mark.parametrize("mode", ["codec", "copy"])
+def test_wire_vectors(harness, mode):
     stream = b"".join(bytes.fromhex(vector["wire"]) for vector in VECTORS["frames"])
-    assert harness("codec", stream) == stream
+    assert harness(mode, stream) == stream
 
 
 def test_the_conversation(harness):
@@ -48,7 +50,7 @@ def test_the_conversation(harness):
 
 
 def with_good_crc(raw):
-    return Damaged(raw + zlib.crc32(raw).to_bytes(4, "little"), "")
+    return Damaged(with_crc(raw, 0), "")
 
 
 misshapen = st.builds(
@@ -77,6 +79,48 @@ def test_a_whole_node_takes_junk_and_says_only_frames(harness, parts):
     start = bytes.fromhex(VECTORS["conversation"][0]["in"])
     said = Decoder().feed(harness("node", start + b"".join(parts)))
     assert said and Damaged not in map(type, said)
+
+
+def sensible_frames(slot):
+    """What node 2 of 2 could hear, on either version."""
+    v1_beacon = wire.Beacon(slot, 2, 1, Mode.BUS, 256, 0, 2, 1, slot % 4, bytes(8))
+    v2_beacon = v2.Beacon(slot % 65_536, 1, winner=2, receipt=slot % 5, seq=slot % 3)
+    return [
+        wire.Welcome(2, 7, 2, 256, 0, bytes(16), b""),
+        wire.Invite(bytes(16)),
+        wire.Bye(0),
+        Offer(2, 1, 16, 0, 9),
+        Reset(2, 1, 0),
+        Query(2),
+        wire.Relay(0, 1, 2, 0, slot, 0, b"ping"),
+        wire.Data(slot, 1, 2, 0, slot, 0, 0, 0, 0, b"ping"),
+        v1_beacon,
+        v1_beacon._replace(mode=Mode.LOCK_STEP),
+        v2.Announce(slot, 2, 1, 256, 0, 500, called=2),
+        v2.Data(0, 0, 0, 1, 2, 0, slot % 256, b"ping"),
+        v2.Ack(1, 2, 1, 1, 0),
+        *8 * [v2_beacon],
+    ]
+
+
+def with_odd_fields(frame, chance):
+    body = bytearray(pack(frame)[:-4])
+    for _ in range(chance.choice([0, 0, 1, 3])):
+        body[chance.randrange(1, len(body))] = chance.choice([0, 1, 2, 3, 33, 128, 255])
+    return intact(bytes(body), 0)
+
+
+def test_no_frame_trips_an_assertion(tmp_path):
+    chance = random.Random(1)
+    kinds = set()
+    with scripted_node(compile_scripted(tmp_path, "-DMACSTACK_QUEUE_DEPTH=2")) as node:
+        node.init(2, 1)
+        for slot in range(6000):
+            said = node.hear_bytes(with_odd_fields(chance.choice(sensible_frames(slot)), chance))
+            kinds.update(map(type, said))
+            if slot % 20 == 0:
+                node.send(chance.choice([0, 1, 1, 33, BROADCAST]), b"mine")
+    assert kinds == {wire.Hello, wire.Pass, wire.Data, Status, v2.Here, v2.Data, v2.Ack}
 
 
 @pytest.mark.parametrize("id", [0, 60_000])

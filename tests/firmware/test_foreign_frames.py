@@ -96,6 +96,13 @@ def test_a_good_crc_does_not_excuse_any_other_frame(node, frame):
     assert damaged(node) == 1
 
 
+def test_a_frame_of_version_1_that_overflows_the_buffer_is_no_damage(tmp_path):
+    with scripted_node(compile_scripted(tmp_path, *SETTINGS, "-DMACSTACK_WIRE_1=0")) as node:
+        node.init(1, 5)
+        node.hear(ANNOUNCE, v1.Hello(2))
+        assert damaged(node) == 0
+
+
 def test_on_version_1_an_unknown_kind_is_damage(node):
     node.init(1, 5)
     node.hear_bytes(intact(b"\x1fnew", 0) + intact(b"\x26new", NETWORK))

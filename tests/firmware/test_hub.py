@@ -250,6 +250,7 @@ async def test_a_line_that_is_never_silent_does_not_stop_it(program):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
+        ("0 0 1 0 0 0 0", "MACSTACK_MAX_NODES"),
         ("33 1 1 0 0 0 0", "MACSTACK_MAX_NODES"),
         ("4 5 1 0 0 0 0", "not in the network"),
         ("4 1 4 0 0 0 0", "another protocol"),

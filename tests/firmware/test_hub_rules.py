@@ -3,13 +3,12 @@
 import random
 
 import pytest
-from cobs import cobs
 
 from macstack.core import frames as v2
 from macstack.core.frames import Receipt
 from macstack.lockstep.codec import encode, pack
 from macstack.protocols.base import COLLISION, IDLE, SUCCESS
-from tests.firmware.scripted import foreign_frames
+from tests.firmware.scripted import foreign_frames, with_crc
 from tests.firmware.scripted_hub import compile_hub, scripted_hub
 
 pytestmark = pytest.mark.needs("cc")
@@ -86,6 +85,14 @@ def test_a_long_wait_that_brings_the_ack_leaves_it_patient(hub):
     assert wait_for_ack_us(hub, 4) >= PATIENCE_US
 
 
+@pytest.mark.parametrize("change", [{"src": 4}, {"dst": 4}, {"boot": 6}, {"seq": 1}])
+def test_an_ack_of_another_packet_confirms_nothing(hub, change):
+    data = data_for(hub.next_beacon(), 3)
+    hub.hear(data)
+    hub.hear(v2.ack_of(data, Receipt.TAKEN)._replace(**change))
+    assert hub.next_beacon().receipt == Receipt.NONE
+
+
 @pytest.mark.parametrize(("pause_us", "expected"), [(19_000, SUCCESS), (21_000, COLLISION)])
 def test_data_may_pause_for_20_ms(hub, pause_us, expected):
     data = encode([data_for(hub.next_beacon(), 3, size=16)._replace(payload=b"x" * 16)])
@@ -121,10 +128,13 @@ def test_garbled_answers_of_new_nodes_bring_a_quick_call_for_each_id(start):
         assert hub.now_us - garbled_at_us < SECOND_US
 
 
-def test_with_long_slots_it_still_calls_each_id(start):
+def test_with_long_slots_calls_for_new_nodes_leave_room_for_others(start):
     with start(answer_time_us=7 * SECOND_US) as hub:
-        calls = [hub.next_call(SECOND_US) for _ in range(4)]
-    assert [call.called for call in calls] == [v2.NEW_NODES, 1, v2.NEW_NODES, 2]
+        calls = [hub.next_call(SECOND_US)]
+        hub.hear(v2.Here(3, 0, 5, 20), after_us=6_553_500)  # which 16 bits of 100 us cannot hold
+        calls += [hub.next_call(SECOND_US) for _ in range(7)]
+    assert [call.called for call in calls[::2]] == 4 * [v2.NEW_NODES]
+    assert [call.called for call in calls[1::2]] == [3, 3, 3, 1]
     assert calls[0].answer_time == 0xFFFF  # the most that the field can say
 
 
@@ -173,7 +183,7 @@ def test_data_of_its_own_network_that_it_cannot_hold_is_a_collision(start):
 
 @pytest.mark.parametrize(("hides_collisions", "of_damage"), [(False, COLLISION), (True, IDLE)])
 def test_on_a_radio_only_damage_can_be_a_collision(start, hides_collisions, of_damage):
-    unknown = cobs.decode(foreign_frames(0, 32)["only a head"].strip(b"\0"))
+    unknown = with_crc(b"\x26new", 0)
     with start(*ON_RADIO, answer_time_us=2000, hides_collisions=hides_collisions) as hub:
         data = pack(data_for(hub.next_beacon(), 3))
         for frame, expected in [(data, SUCCESS), (unknown, IDLE), (data[:-1], of_damage)]:

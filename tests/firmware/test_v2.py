@@ -11,6 +11,7 @@ from macstack.core.frames import Receipt
 from macstack.lockstep import frames as v1
 from macstack.lockstep.codec import encode
 from macstack.sim.agent_frames import Offer, Query
+from macstack.sim.network import Mode
 from tests.firmware.scripted import compile_scripted, scripted_node
 
 pytestmark = pytest.mark.needs("cc")
@@ -120,6 +121,30 @@ def test_an_id_from_a_welcome_does_not_hold_under_a_hub(node):
     node.hear(v1.Welcome(2, 7, 2, 256, 0, bytes(16), b""))
     [here] = node.hear(ANNOUNCE._replace(called=v2.NEW_NODES))
     assert here.src == 0
+
+
+@pytest.mark.parametrize("has_left", [False, True])
+@pytest.mark.parametrize(
+    "end",
+    [v2.End(1, 1, winner=1, receipt=Receipt.FULL), v2.End(1, 0), v2.End(0, 0)],
+    ids=["it had no room", "it was not heard", "it may have arrived"],
+)
+def test_after_a_visit_to_version_1_only_the_same_packet_has_the_same_id(node, end, has_left):
+    node.send(2, b"first")
+    node.send(2, b"second")
+    node.hear(BEACON)
+    node.hear(end)
+    beacon = v1.Beacon(0, 2, 1, Mode.BUS, 256, 0, 0, 0, 0, bytes(8))
+    node.hear(beacon, beacon._replace(slot=1, ack_node=int(has_left), ack_boot=BOOT))
+    [data] = node.hear(ANNOUNCE, BEACON)
+    assert (data.seq, data.payload) == ((1, b"second") if has_left else (0, b"first"))
+
+
+def test_after_65536_beacons_it_does_not_take_itself_for_restarted(node):
+    beacons = encode([v2.Beacon(0, 0), v2.Beacon(0x8000, 0)]) * 1024
+    for _ in range(32):
+        node.hear_bytes(beacons)
+    assert node.hear(DATA._replace(age=1)) == [ACK]
 
 
 def test_the_smallest_limits_build():
