@@ -1,4 +1,4 @@
-"""Only the example TestDevice is a test node. The examples run on the host here."""
+"""The example sketches on the host. Only TestDevice is a test node."""
 
 import subprocess
 from pathlib import Path
@@ -63,3 +63,16 @@ def test_the_hub_obeys_no_order_and_takes_none_for_a_collision(tmp_path):
     said = hub(3 * [*orders_for(1), INVITE, INVITE, V1_BEACON, v1.Hello(2)])
     assert {type(frame) for frame in said} == {v2.Announce, v2.Beacon}
     assert {frame.history for frame in said if type(frame) is v2.Beacon} == {0}
+
+
+def test_two_files_of_a_sketch_cannot_share_a_node_with_different_sizes(tmp_path, capfd):
+    other = tmp_path / "other.cpp"
+    other.write_text(
+        "#define MACSTACK_MAX_PAYLOAD 64\n"
+        "#include <Macstack.h>\n"
+        "extern MacstackNode node;\n"
+        "void serialEvent() { node.poll(); }\n"
+    )
+    with pytest.raises(subprocess.CalledProcessError):
+        example("Sensor", tmp_path, other)
+    assert "undefined reference to `node'" in capfd.readouterr().err

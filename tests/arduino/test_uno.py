@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -12,7 +11,7 @@ import psutil
 import pytest
 
 from firmware_sim import Bus, Device, build
-from macstack import Bench, MacstackError, Packet, Scenario
+from macstack import Bench, Packet, Scenario
 from macstack.firmware.toolchain import SOURCES
 from tests.support import ROOT, is_gone, wait_for
 
@@ -58,18 +57,6 @@ def test_a_change_in_a_sketchs_subfolder_is_built(cli, tmp_path):
         cli("firmware build --sketch Blink --out out uno")  # a target may follow the flags
         images.add((tmp_path / "out/node.hex").read_text())
     assert len(images) == 2
-
-
-def test_two_files_of_a_sketch_cannot_share_a_node_with_different_sizes(tmp_path):
-    sketch = shutil.copytree(EXAMPLES / "Sensor", tmp_path / "Sensor")
-    (sketch / "other.cpp").write_text(
-        "#define MACSTACK_MAX_PAYLOAD 64\n"
-        "#include <Macstack.h>\n"
-        "extern MacstackNode node;\n"
-        "void serialEvent() { node.poll(); }\n"
-    )
-    with pytest.raises(MacstackError, match=r"undefined reference to .*\bnode'"):
-        build("uno", sketch=sketch)
 
 
 @pytest.mark.parametrize("name", ["Sensor", "Hub"])

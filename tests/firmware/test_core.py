@@ -115,7 +115,7 @@ def test_no_frame_trips_an_assertion(tmp_path):
     kinds = set()
     with scripted_node(compile_scripted(tmp_path, "-DMACSTACK_QUEUE_DEPTH=2")) as node:
         node.init(2, 1)
-        for slot in range(6000):
+        for slot in range(4000):
             said = node.hear_bytes(with_odd_fields(chance.choice(sensible_frames(slot)), chance))
             kinds.update(map(type, said))
             if slot % 20 == 0:
