@@ -14,7 +14,8 @@
 #include "macstack_station.h"
 #include "macstack_v1.h"
 
-/* macstack_endpoint.h has macstack_packet, and macstack_queue.h the fates and MACSTACK_BROADCAST. */
+/* macstack_packet is in macstack_endpoint.h. MACSTACK_BROADCAST and the fates are in
+ * macstack_queue.h. */
 
 typedef enum { MACSTACK_QUEUED, MACSTACK_FULL, MACSTACK_TOO_LONG } macstack_result;
 

@@ -119,7 +119,7 @@ private:
         } while ((hasMore || owesAnswer || stayedMs < leastStayMs) && stayedMs < LONGEST_STAY_MS);
     }
 
-    /* Lost input may have held a packet for this node. Its retransmission should find the node there. */
+    /* Lost input may have held a packet for this node, which stays for its retransmission. */
     uint32_t timeToListenMs()
     {
         uint32_t awayMs = (micros() - polledAtUs) / 1000;
