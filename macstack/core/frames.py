@@ -168,11 +168,10 @@ class Foreign(NamedTuple):
     """An intact frame of a kind that wire 2 lacks: one of wire 1, or of a later release."""
 
     raw: bytes  # with its CRC
-    network: int = 0
 
     @property
-    def wire_1_head(self) -> int | None:
-        return self.raw[0] if self.raw[0] in WIRE_1_HEADS and not self.network else None
+    def head(self) -> int:
+        return self.raw[0]
 
 
 class Damaged(NamedTuple):
@@ -334,8 +333,10 @@ def unpack(raw: bytes) -> AnyFrame:
     if remainder or not body:
         return Damaged(raw, "bad CRC")
     kind = KINDS.get(body[0])
+    if body[0] in WIRE_1_HEADS and network:  # wire 1 has no network id
+        return Damaged(raw, "bad CRC")
     if not kind:
-        return Foreign(raw, network)
+        return Foreign(raw)
     if not 0 <= len(body) - SIZES[kind] <= MAX_PAYLOAD:
         return Damaged(raw, "wrong length", VERSION)
     return parse(body, network)

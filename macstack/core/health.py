@@ -122,7 +122,7 @@ def quote(text: bytes) -> str:
 
 def other_hub(frame: AnyFrame, network: int) -> str:
     """What to call the sender of this frame, if only a hub sends such frames."""
-    if type(frame) is Foreign and frame.wire_1_head == frames.WIRE_1_BEACON:
+    if type(frame) is Foreign and frame.head == frames.WIRE_1_BEACON:
         return "a channel of wire version 1"
     if not isinstance(frame, Beacon | Announce):
         return ""
@@ -135,7 +135,7 @@ def complaint(frame: AnyFrame, settings: HubSettings, own_id: int) -> str:
     """What is wrong with a frame that is no echo, or else nothing."""
     if hub := other_hub(frame, settings.network):
         return f"{hub} sends beacons on this line too: a line takes only one"
-    if type(frame) is Foreign and frame.wire_1_head == frames.WIRE_1_HELLO:
+    if type(frame) is Foreign and frame.head == frames.WIRE_1_HELLO:
         node = int.from_bytes(frame.raw[1:3], "little")  # a Hello's first field
         who = f"node {node}" if node else "a device without an id"
         return f"{who} speaks only wire version 1: update it, or use `macstack channel --bus`"

@@ -77,13 +77,13 @@ class HubWatch:
 
     def is_new_channel(self, frame: Foreign, now: float, is_loyal: bool) -> bool:
         """Whether to follow this frame to wire 1. A loyal node stays while a hub is alive."""
-        if frame.wire_1_head == frames.WIRE_1_INVITE and self._expects_invite:
+        if frame.head == frames.WIRE_1_INVITE and self._expects_invite:
             self._expects_invite = False
             return False
         is_from_hub = frame == frames.HUB_INVITE and self.port.is_cable  # its Announce was missed
         if is_loyal and (now < self._alive_until or is_from_hub):
             return False
-        return frame.wire_1_head in (frames.WIRE_1_BEACON, frames.WIRE_1_INVITE)
+        return frame.head in (frames.WIRE_1_BEACON, frames.WIRE_1_INVITE)
 
     def poll(self, now: float) -> None:
         if now >= self._warn_of_silence_at:

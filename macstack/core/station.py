@@ -157,7 +157,8 @@ class Station:
         if not self._answer:
             return
         next_frame_has_begun = len(self.watch.port.framing.pending) > STRAY_BYTES
-        if next_frame_has_begun or (type(self._answer.frame) is Data and _has_idle_slot(heard)):
+        missed_slot = type(self._answer.frame) is Data and _has_idle_slot(heard, self.network)
+        if next_frame_has_begun or missed_slot:
             self.withdraw_answer()
 
     def withdraw_answer(self) -> None:
@@ -356,7 +357,7 @@ def _rules_of(announce: Announce) -> tuple[int, int]:
     return announce.nodes, announce.protocol
 
 
-def _has_idle_slot(heard: Sequence[object]) -> bool:
+def _has_idle_slot(heard: Sequence[object], network: int) -> bool:
     """A whole one in one read: then the bytes have waited for longer than the hub does."""
-    beacons = [frame for frame in heard if type(frame) is Beacon]
+    beacons = [frame for frame in heard if type(frame) is Beacon and frame.network == network]
     return any(frames.feedback_in(beacon, 1) == [IDLE] for beacon in beacons[1:])

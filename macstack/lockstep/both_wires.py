@@ -13,12 +13,13 @@ from math import inf
 from macstack.core import frames as v2
 from macstack.core.frames import Damaged, Foreign, Incoming
 from macstack.core.hub_watch import HINT_AFTER_S
-from macstack.core.machine import Notice, Outgoing, Output, Port, Presence, Signal
+from macstack.core.machine import Notice, Outgoing, Output, Port, Signal
 from macstack.core.station import Station
 from macstack.errors import MacstackError
 from macstack.lockstep import frames as v1
 from macstack.lockstep.client import Client
 from macstack.lockstep.codec import Frame, pack, unpack
+from macstack.net.presence import Presence
 from macstack.sim.agent import AgentStation
 from macstack.sim.agent_frames import Offer, Query, Reset, Status
 

@@ -10,7 +10,7 @@ from construct import Bytes
 
 from macstack.core.frames import MAX_PAYLOAD
 from macstack.core.layout import U8, U16, U32, U64, Rest
-from macstack.core.machine import Presence
+from macstack.net.presence import Presence
 from macstack.protocols.base import MAX_NODES
 from macstack.sim.agent_frames import Offer, Query, Reset, Status
 

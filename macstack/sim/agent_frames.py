@@ -63,7 +63,7 @@ def as_foreign(frame: AgentFrame) -> Foreign:
 
 
 def from_foreign(foreign: Foreign) -> AgentFrame | None:
-    layout = _BY_HEAD.get(foreign.wire_1_head or 0)
+    layout = _BY_HEAD.get(foreign.head)
     body = foreign.raw[:-CRC_SIZE]
     if not layout or len(body) < layout.size:
         return None

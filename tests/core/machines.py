@@ -68,4 +68,4 @@ def hub(own_id=0, protocol="cima", **settings):
 
 
 def of_unknown_kind(head, network=0):
-    return v2.Foreign(v2.with_crc(bytes([head]) + b"of a later release", network), network)
+    return v2.Foreign(v2.with_crc(bytes([head]) + b"of a later release", network))

@@ -5,7 +5,8 @@ import pytest
 from macstack.core import frames as v2
 from macstack.core.frames import Receipt
 from macstack.core.hub_states import TRANSITIONS, State
-from macstack.core.machine import Outgoing, Received, Signal
+from macstack.core.kiss import KISS_DATA, Kiss, kiss_message
+from macstack.core.machine import Outgoing, Port, Received, Signal
 from macstack.lockstep.codec import encode
 from macstack.protocols.base import COLLISION, IDLE, LAST
 from tests.core.machines import BYTE_S, hub, of_unknown_kind
@@ -215,3 +216,32 @@ def test_a_node_that_does_not_belong_is_named_once_and_not_counted(frame, words)
     line.hear(frame, frame)
     [notice] = line.notices()
     assert words in notice and not line.machine.roll_call.present
+
+
+def test_text_is_no_collision_and_is_named_the_third_time():
+    line = known_line()
+    for _ in range(3):
+        assert not line.notices()
+        send_data(line)
+        line.hear(after=b"temperature: 21\r\n")
+        line.time_out()
+        assert feedback(line) is LAST
+    [notice] = line.notices()
+    assert 'prints text on the bus, after a frame of node 1 ("temperature: 21")' in notice
+
+
+def test_the_traffic_of_others_on_a_radio_does_not_lengthen_a_wait():
+    radio = hub(is_radio=True)
+    radio.machine.link_opened(Port("the modem", Kiss()), radio.now)
+    radio.machine.call(2, radio.now)
+    while radio.machine.poll(radio.now):
+        pass
+    deadline = radio.machine.deadline
+    radio.machine.receive(kiss_message(KISS_DATA, b"\x82 an AX.25 frame"), radio.now + 0.5)
+    assert radio.machine.deadline == deadline == radio.now + 1
+
+
+def test_a_radios_late_answer_to_a_forgotten_call_is_not_timed():
+    radio = hub(is_radio=True)
+    radio.hear(v2.Here(2, slot=77, boot=9, max_payload=64))
+    assert radio.machine.roll_call.present == {2} and not radio.machine.times.by_node

@@ -4,6 +4,7 @@ import pytest
 
 from macstack import InputError
 from macstack.core import frames as v2
+from macstack.core.counters import packet_number
 from macstack.core.frames import BROADCAST, Receipt
 from macstack.core.machine import Fate, Outgoing, Received, Signal, Wire1Heard
 from macstack.lockstep import frames as v1
@@ -205,3 +206,15 @@ def test_a_node_that_hears_no_hub_of_its_own_says_so_once(heard, hints):
 def test_a_node_that_cannot_take_part_raises(change, words):
     with pytest.raises(InputError, match=words):
         station(3).hear(ANNOUNCE._replace(**change), v2.Beacon(0, 0))
+
+
+@pytest.mark.parametrize(("network", "answers"), [(0, []), (5, [v2.Data])])
+def test_only_an_idle_slot_of_its_own_network_shows_that_a_read_is_late(network, answers):
+    node = station(2)
+    node.hear(ANNOUNCE, v2.Beacon(0, 0))
+    node.machine.send(Outgoing(1, b"out"))
+    assert kinds(node.hear(v2.Beacon(0, 0, network=network), v2.Beacon(1, history=0))) == answers
+
+
+def test_a_packets_number_goes_on_where_seq_carries():
+    assert packet_number(boot=8, seq=0) - packet_number(boot=7, seq=0xFFFF) == 1

@@ -14,6 +14,7 @@ from macstack.core.frames import BROADCAST, protocol_code
 from macstack.lockstep.codec import Decoder, encode
 from macstack.net.event_loop import background
 from macstack.protocols.base import Feedback
+from tests.firmware.scripted import intact
 from tests.firmware.scripted_hub import compile_hub
 from tests.hub.rig import HUB, Net, Sender, now, simulated
 
@@ -115,7 +116,8 @@ class Script:
             follower = []
         stranger = data._replace(**pick([{"src": 0}, {"src": 1}, {"src": 5}, {"network": 0}]))
         junk = bytes(chance.choices(range(0x80, 0xC0), k=pick([1, 8, 9, 30])))
-        before = pick([junk, b"debug: all is well\r\n", encode([stranger]), encode([ack])])
+        unknown = intact(bytes([pick([0x1F, 0x26, 0x31]), *range(12)]), pick([0, self.NETWORK]))
+        before = pick([junk, b"debug: all is well\r\n", encode([stranger]), encode([ack]), unknown])
         return pick(
             6 * [b""]
             + [

@@ -22,7 +22,7 @@ from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback
 from macstack.sim.agent_frames import Offer, Query, Reset
 from macstack.sim.network import Mode
 from tests.firmware.python_node import PythonNode
-from tests.firmware.scripted import compile_scripted, scripted_node
+from tests.firmware.scripted import compile_scripted, intact, scripted_node
 
 pytestmark = pytest.mark.needs("cc")
 
@@ -70,6 +70,7 @@ class Conversation:
     def step(self):
         actions = [self.run_slot] * 16 + [self.send] * 6 + [self.packet] * 3 + [self.call]
         upsets = [self.lose_beacons, self.repeat_beacon, self.end, self.junk, self.other_network]
+        upsets += [self.unknown_kind]
         if not self.is_steady:
             upsets += [self.lose_beacons, self.new_hub, self.pick([self.new_hub, self.reboot])]
         if not self.is_deployed:
@@ -198,6 +199,11 @@ class Conversation:
     def other_network(self):
         network = self.pick([0, NETWORK + 1])
         self.say(self.pick([self.beacon(network), self.data(network), self.announce(ID, network)]))
+        self.say(self.beacon(network), self.beacon()._replace(history=IDLE))
+
+    def unknown_kind(self):
+        body = bytes([self.pick([0x01, 0x1F, 0x20, 0x26, 0x31]), *range(12)])
+        self.say(after=intact(body, self.pick([0, NETWORK, NETWORK + 1])))
 
     def junk(self):
         frame = encode([self.pick([self.beacon(), self.data(), self.announce(ID)])])

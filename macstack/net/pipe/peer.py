@@ -4,9 +4,9 @@ import asyncio
 import logging
 
 from macstack.core.frames import FLAGS_PROBE, Incoming
-from macstack.core.machine import Presence
 from macstack.errors import MacstackError
 from macstack.net.packet_socket import PacketSocket
+from macstack.net.presence import Presence
 
 log = logging.getLogger("macstack")
 

@@ -11,12 +11,12 @@ import logging
 
 from macstack.core.counters import distance, packet_number
 from macstack.core.frames import FLAG_FROM_PIPE, FLAG_SEGMENT, Incoming, is_probe
-from macstack.core.machine import Presence
 from macstack.errors import MacstackError
 from macstack.net.event_loop import background
 from macstack.net.pipe import segments
 from macstack.net.pipe.peer import TICK_S, Peer
 from macstack.net.pipe.stdio import Input, Output
+from macstack.net.presence import Presence
 from macstack.text import count
 
 log = logging.getLogger("macstack")
