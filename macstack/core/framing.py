@@ -49,9 +49,7 @@ class Cobs:
         chunks = (self.pending + data).split(DELIMITER)
         self.pending = chunks.pop()[: MAX_ENCODED + 1]
         frames: list[F | Damaged] = []
-        for chunk in chunks:
-            if not chunk:
-                continue
+        for chunk in filter(None, chunks):
             if len(chunk) > MAX_ENCODED:
                 frames.append(Damaged(chunk[:MAX_ENCODED], "too long"))
                 continue

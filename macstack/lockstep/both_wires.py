@@ -8,12 +8,11 @@ the way back.
 import asyncio
 from collections.abc import Callable
 from logging import WARNING
-from math import inf
 
 from macstack.core import frames as v2
 from macstack.core.frames import Damaged, Foreign, Incoming
 from macstack.core.hub_watch import HINT_AFTER_S
-from macstack.core.machine import Notice, Outgoing, Output, Port, Signal
+from macstack.core.machine import Notice, Outgoing, Output, Port, Signal, drain
 from macstack.core.station import Station
 from macstack.errors import MacstackError
 from macstack.lockstep import frames as v1
@@ -25,7 +24,8 @@ from macstack.sim.agent_frames import Offer, Query, Reset, Status
 
 ASK_AGAIN_S = 1.0  # before a Query that has no answer is repeated
 
-_IN_EVERY_SLOT = (v1.Beacon, v1.Relay, Offer)  # of a channel; these take the short way
+# In a session these change no state here, and lock-step is as fast as they are passed on.
+_IN_EVERY_SLOT = {v1.Beacon, v1.Relay, Offer}
 
 
 class BothWires:
@@ -49,8 +49,8 @@ class BothWires:
         self._is_pipe = is_pipe
         self._has_joined = False  # on this link
         self._bus_answer: Frame | None = None  # to the latest beacon or Query, until the guard ends
-        self._bus_answer_at = inf
-        self._hint_at = inf
+        self._bus_answer_at = 0.0
+        self._hint_at: float | None = None
         self._asking = asyncio.Lock()
         self._presence: asyncio.Future[Presence] | None = None
 
@@ -119,8 +119,11 @@ class BothWires:
 
     @property
     def deadline(self) -> float | None:
-        deadline = min(self._bus_answer_at, self._hint_at, self.station.deadline or inf)
-        return deadline if deadline < inf else None
+        if self.client.session:
+            return self._hint_at
+        if self._bus_answer:
+            return self._bus_answer_at
+        return self.station.deadline
 
     def link_opened(self, port: Port, now: float) -> None:
         self._port = port
@@ -131,16 +134,17 @@ class BothWires:
 
     def link_closed(self) -> None:
         self.station.link_closed()
-        self._hint_at = inf
-        self._cancel_bus_answer()
+        self._hint_at = None
+        self._bus_answer = None
 
     def receive(self, data: bytes, now: float) -> None:
         frames = self._port.framing.feed(data, unpack)
+        client = self.client
         for frame in frames:
-            if self.wire == v1.VERSION and type(frame) in _IN_EVERY_SLOT:
-                self._receive_on_wire_1(frame, now)
-            else:
+            if not client.session or type(frame) not in _IN_EVERY_SLOT:
                 self._receive_frame(frame, now)
+            elif answer := client.receive(frame):
+                self._write(answer)
         if self.wire == v2.VERSION:
             self.station.end_read(frames)
 
@@ -151,14 +155,13 @@ class BothWires:
         self._receive_on_wire_1(unpack(frame.raw), now)
 
     def poll(self, now: float) -> list[Output]:
+        if self.client.session:  # lock-step polls in every slot, so this way is kept short
+            if self._hint_at is not None and now >= self._hint_at:
+                self._hint()
+            return drain(self.outputs) if self.outputs else []
         if self._bus_answer and now >= self._bus_answer_at:
             self._write(self._bus_answer)
-            self._cancel_bus_answer()
-        if now >= self._hint_at:
-            self._hint_at = inf
-            if not self.client.has_heard_beacon:
-                waiting = "the channel waits for its other nodes, or is paused"
-                self.outputs.append(Notice(WARNING, f"node {self.id} has joined; {waiting}"))
+            self._bus_answer = None
         return self.station.poll(now)
 
     # Choosing the wire.
@@ -200,8 +203,8 @@ class BothWires:
 
     def _use_wire(self, wire: int) -> None:
         self.wire = wire
-        self._hint_at = inf
-        self._cancel_bus_answer()
+        self._hint_at = None
+        self._bus_answer = None
         self.station.start_session()
         self.client.leave_session()
 
@@ -226,7 +229,7 @@ class BothWires:
         elif not client.session and isinstance(frame, v1.Beacon | Query):
             # On a bus, only the latest call is still open, and its answer waits for the guard time.
             self._bus_answer = answer
-            self._bus_answer_at = now + frame.guard / 1e6 if answer else inf
+            self._bus_answer_at = now + frame.guard / 1e6
             self.station.watch.expect_beacon(now)
         if client.joined and not self._has_joined:
             self._note_joining(now)
@@ -239,6 +242,12 @@ class BothWires:
         if self.session:
             self.station.watch.expect_nothing()
             self._hint_at = now + HINT_AFTER_S
+
+    def _hint(self) -> None:
+        self._hint_at = None
+        if not self.client.has_heard_beacon:
+            waiting = "the channel waits for its other nodes, or is paused"
+            self.outputs.append(Notice(WARNING, f"node {self.id} has joined; {waiting}"))
 
     def _note_end_of_run(self) -> None:
         self.station.end_run("the channel")
@@ -256,10 +265,6 @@ class BothWires:
 
     def _write(self, frame: Frame) -> None:
         self.outputs.append(self._port.framing.encode(pack(frame)))
-
-    def _cancel_bus_answer(self) -> None:
-        self._bus_answer = None
-        self._bus_answer_at = inf
 
 
 def _check_version(frame: Damaged) -> None:

@@ -122,7 +122,7 @@ class Client:
 
     def receive(self, frame: Frame) -> Frame | None:
         """Raises MacstackError where the channel refuses this node, or is the wrong one."""
-        if self.awaits_proof:
+        if not self.joined and self._greeting.demands_proof:
             return self._on_session_frame(frame) if _is_greeting(frame) else None
         if type(frame) is Beacon:
             return self._on_beacon(frame)

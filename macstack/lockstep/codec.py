@@ -45,21 +45,27 @@ def pack(frame: tuple[object, ...]) -> bytes:
 
 def unpack(raw: bytes) -> Frame:
     body = raw[:-CRC_SIZE]
-    if body and body[0] in v2.KINDS:
-        found = v2.unpack(raw)
-        assert not isinstance(found, Foreign)
-        return found
-    if not body or crc32(raw) != _RESIDUE:
-        return Damaged(raw, "bad CRC")
-    layout = _BY_HEAD.get(body[0])
+    layout = _BY_HEAD.get(body[0]) if body else None
     if layout is None:
-        version = body[0] >> 4
-        is_known = version in (VERSION, v2.VERSION)
-        return Damaged(raw, "unknown kind" if is_known else f"wire version {version}", version)
+        return _unpack_other(raw)
+    if crc32(raw) != _RESIDUE:
+        return Damaged(raw, "bad CRC")
     if not 0 <= len(body) - layout.size <= MAX_PAYLOAD:
         return Damaged(raw, "wrong length")
     frame: Frame = layout.unpack(body)
     return frame
+
+
+def _unpack_other(raw: bytes) -> Frame:
+    """A channel and a capture count a frame of an unknown kind as damaged."""
+    found = v2.unpack(raw)
+    if not isinstance(found, Foreign):
+        return found
+    if crc32(raw) != _RESIDUE:
+        return Damaged(raw, "bad CRC")
+    version = found.head >> 4
+    is_known = version in (VERSION, v2.VERSION)
+    return Damaged(raw, "unknown kind" if is_known else f"wire version {version}", version)
 
 
 def encode(frames: Sequence[Frame]) -> bytes:

@@ -12,6 +12,7 @@ SLOTS_A_BYTE = 4
 HISTORY = 32  # every beacon repeats this many slots, so a shorter gap is repaired exactly
 MAX_HISTORY = 256  # the most that one beacon can repeat
 
+_USUAL_BYTES = HISTORY // SLOTS_A_BYTE
 _MAX_BYTES = MAX_HISTORY // SLOTS_A_BYTE
 
 # For each value of a byte, its four slots, oldest first.
@@ -23,7 +24,7 @@ _WITHOUT_LAST = [
 
 def pack_history(bits: int, slots: int) -> bytes:
     """At least the newest `slots` slots, as far as a beacon can hold them."""
-    size = (max(slots, HISTORY) + SLOTS_A_BYTE - 1) // SLOTS_A_BYTE
+    size = _USUAL_BYTES if slots <= HISTORY else (slots + SLOTS_A_BYTE - 1) // SLOTS_A_BYTE
     return bits.to_bytes(_MAX_BYTES, "little")[:size]
 
 

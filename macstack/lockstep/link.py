@@ -32,6 +32,7 @@ class FrameLink:
     kind: str  # as in the report: unix, tcp or serial
     name: str  # of the other end, for messages
     is_cable: bool
+    _writer: "Link | Trickle"
 
     def __init__(self, receiver: FrameReceiver) -> None:
         self._receiver = receiver
@@ -43,19 +44,20 @@ class FrameLink:
         return self._link.is_open
 
     def send(self, frames: Sequence[Frame]) -> None:
-        self.write(self._encode(frames))
+        self._writer.write(self._encode(frames))
 
     def prepare(self, frames: Sequence[Frame]) -> Callable[[], None]:
         """Do all that `send` can do ahead of time. The function that this returns does the rest."""
         return partial(self.write, self._encode(frames))
 
     def write(self, data: bytes) -> None:
-        (self._trickle or self._link).write(data)
+        self._writer.write(data)
 
     def trickle(self, may_fall_behind: bool) -> None:
         """From now on, send no faster than a device with a small buffer can take."""
         if self.is_cable and not self._trickle:
             self._trickle = Trickle(self._link.write, may_fall_behind)
+            self._writer = self._trickle
 
     def close(self) -> None:
         self._link.close()
@@ -99,6 +101,7 @@ class FrameLink:
 
     def link_opened(self, link: Link) -> None:
         self._link = link
+        self._writer = link
         self._framing = link.port.framing
         self.kind = link.kind
         self.name = link.port.name

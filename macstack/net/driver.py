@@ -78,7 +78,8 @@ class Driver:
         except Exception as error:  # the event loop would only log it
             self._fail(error)
         else:
-            self._set_timer(self.machine.deadline)
+            if (deadline := self.machine.deadline) is not None:
+                self._set_timer(deadline)
 
     def close(self) -> None:
         self._cancel_timer()
@@ -87,11 +88,7 @@ class Driver:
             self.link.close()
 
     def handle(self, output: Output) -> None:
-        if type(output) is bytes:
-            self.link.write(output)
-            if self.tap:
-                self.tap(output, True)
-        elif type(output) is Notice:
+        if type(output) is Notice:
             log.log(output.level, "%s", output.text)
         elif output is Signal.JOINED:
             self.joined.set()
@@ -134,16 +131,21 @@ class Driver:
 
     def _dispatch(self, outputs: list[Output]) -> None:
         for output in outputs:
-            self.handle(output)
+            if type(output) is not bytes:
+                self.handle(output)
+                continue
+            self.link.write(output)
+            if self.tap:
+                self.tap(output, True)
 
     def _fail(self, error: Exception) -> None:
         self.error = error
         self._changed.set()
         self.close()
 
-    def _set_timer(self, deadline: float | None) -> None:
+    def _set_timer(self, deadline: float) -> None:
         """Most frames only put the deadline off. A timer that fires early then costs less."""
-        if deadline is None or (self._timer and self._timer_at <= deadline):
+        if self._timer and self._timer_at <= deadline:
             return
         self._cancel_timer()
         self._timer_at = deadline

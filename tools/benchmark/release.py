@@ -1,5 +1,6 @@
 """This checkout beside the latest release, which is taken from the repository's history."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,13 @@ def _node_to_node(python: Python) -> float:
     return rs485.measure(["--nodes 3", "--to 3", f"--seconds {SECONDS}"], "rate", python)
 
 
+def _rare_wait_ms(python: Python) -> float:
+    senders = rs485.LIGHT_NODES - 1
+    hub = f"--nodes {rs485.LIGHT_NODES} --protocol cima-group --senders {senders}"
+    programs = [f"{hub} --seconds {SECONDS}", *senders * [f"--to 1 --rate {rs485.LIGHT_RATE}"]]
+    return 1e3 * rs485.measure(programs, "wait", python)
+
+
 def _idle_percent(python: Python) -> float:
     return 100 * rs485.idle_share(python)
 
@@ -45,6 +53,7 @@ _FIGURES: list[tuple[str, Callable[[Python], float], bool]] = [
     ("RS-485 packets a second, 16 bytes to the hub's node", partial(_stream, 16), True),
     ("128 bytes", partial(_stream, 128), True),
     ("16 bytes from node to node", _node_to_node, True),
+    ("a rare packet's wait in ms, 16 Python processes", _rare_wait_ms, False),
     ("an idle hub's percentage of a core", _idle_percent, False),
 ]
 
@@ -53,6 +62,8 @@ def release() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for package in (Path(folder, "macstack"), ROOT / "macstack"):  # as when they are installed
+            compileall.compile_dir(package, quiet=1)
         released = ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
         for what, figure, more_is_better in _FIGURES:
             ours, theirs, ratio = paired(

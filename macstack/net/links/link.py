@@ -45,6 +45,7 @@ class Link(asyncio.Protocol):
         self.port = port
         self.is_open = False
         self.has_second_reader = False
+        self.data_received = receiver.data_received  # type: ignore[method-assign]
         self._receiver = receiver
         self._listen_only = listen_only
 
@@ -71,9 +72,6 @@ class Link(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
         self.is_open = True
         self._receiver.link_opened(self)
-
-    def data_received(self, data: bytes) -> None:
-        self._receiver.data_received(data)
 
     def stop_sending(self) -> None:
         """The port is gone. `connection_lost` follows in the next turn of the event loop."""
