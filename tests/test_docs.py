@@ -14,6 +14,7 @@ from macstack.core import frames as v2
 from macstack.lockstep.codec import LAYOUTS, encode, pack, unpack, wire_size
 from macstack.net.pipe import segments
 from tests.formats.minimal_node import cobs_encode
+from tests.hub.rig import Net, simulated
 from tests.support import ROOT, read_trace
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -159,3 +160,32 @@ def test_the_version_2_exchange_is_a_real_one():
         v2.Ack(3, 2, v2.Receipt.TAKEN, 0xBEEF, 7),
         v2.Beacon(1001, 0b0111, winner=2, receipt=v2.Receipt.TAKEN, seq=7),
     ]
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", PAGES[ROOT / "docs/architecture.md"])
+    assert len(named) > 40
+    for name in named:
+        assert (ROOT / "macstack" / name).exists() or (ROOT / name).exists(), name
+
+
+@simulated
+async def test_a_packet_takes_the_way_that_the_architecture_shows():
+    page = PAGES[ROOT / "docs/architecture.md"]
+    steps = re.findall(r"(?m)^\| \d+ \| `(.*?)` \| `(.*?)` \|", page)
+    calls = []
+
+    def note_call(frame, event, _):
+        if event == "call":
+            calls.append((frame.f_code.co_filename.rpartition("macstack/")[2], frame.f_code.co_name))
+
+    net = Net()
+    async with net.hub(), net.join(2) as two, net.join(3) as three:
+        sys.setprofile(note_call)
+        try:
+            await two.send(b"hello", to=3)
+            await anext(three)
+        finally:
+            sys.setprofile(None)
+    later_calls = iter(calls)
+    assert len(steps) == 15 and [step for step in steps if step in later_calls] == steps
