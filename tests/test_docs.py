@@ -177,7 +177,9 @@ async def test_a_packet_takes_the_way_that_the_architecture_shows():
 
     def note_call(frame, event, _):
         if event == "call":
-            calls.append((frame.f_code.co_filename.rpartition("macstack/")[2], frame.f_code.co_name))
+            calls.append(
+                (frame.f_code.co_filename.rpartition("macstack/")[2], frame.f_code.co_name)
+            )
 
     net = Net()
     async with net.hub(), net.join(2) as two, net.join(3) as three:

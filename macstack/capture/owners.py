@@ -71,7 +71,7 @@ class Owners:
         return None
 
     def _hear_beacon(self) -> None:
-        """Nodes start afresh at their first beacon, and at one whose history is too short."""
+        """Nodes reset at their first beacon, and at one whose history is too short."""
         if not self._has_begun or self._slots_without_beacon >= v2.HISTORY:
             if schedule := self.schedule:
                 self.schedule = type(schedule)(1, schedule.nodes, schedule.seed)

@@ -76,7 +76,7 @@ class Record(NamedTuple):
     def had_beacon(self) -> bool | None:
         """Whether a beacon opened a feedback record's slot. None if that is cut off."""
         if not self.is_v2_feedback:
-            return True  # On version 1, a node that misses beacons does not start afresh.
+            return True  # On version 1, a node that misses beacons does not reset.
         if len(self.body) < V2_FEEDBACK.size:
             return None
         *_, beacon = V2_FEEDBACK.unpack_from(self.body)

@@ -199,8 +199,11 @@ class Incoming(Protocol):
     def payload(self) -> bytes: ...
 
 
-Frame = Beacon | Ack | Announce | Here | End | Data
+NodeFrame = Data | Ack | Here
+Frame = Beacon | Announce | End | NodeFrame
 AnyFrame = Frame | Foreign | Damaged
+
+_FEEDBACKS = list(Feedback)  # by their value, which is quicker than calling the enum
 
 CRC_SIZE = 4
 _EACH_BYTE = 0x01010101  # the network id is XORed into each byte of the CRC
@@ -321,9 +324,9 @@ HUB_INVITE = Foreign(with_crc(bytes([WIRE_1_INVITE]) + bytes(16)))
 
 def pack(frame: AnyFrame) -> bytes:
     """A frame with its CRC, before any framing. Captures hold this form."""
-    if isinstance(frame, Foreign | Damaged):
-        return frame.raw
-    return with_crc(build(frame), frame.network)
+    if isinstance(frame, Frame):
+        return with_crc(build(frame), frame.network)
+    return frame.raw
 
 
 def unpack(raw: bytes) -> AnyFrame:
@@ -368,7 +371,7 @@ def feedback_in(beacon: Beacon | End, slots: int) -> list[Feedback]:
     """That of the newest slots in a beacon's history, oldest first."""
     assert slots <= HISTORY
     ages = reversed(range(slots))
-    return [Feedback((beacon.history >> (BITS_A_SLOT * age)) & 3) for age in ages]
+    return [_FEEDBACKS[(beacon.history >> (BITS_A_SLOT * age)) & 3] for age in ages]
 
 
 def tag(number: int) -> int:

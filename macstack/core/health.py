@@ -5,7 +5,7 @@ from collections.abc import Callable
 from logging import WARNING
 
 from macstack.core import frames
-from macstack.core.frames import Ack, Announce, AnyFrame, Beacon, Data, Foreign, Here, Refusal
+from macstack.core.frames import Announce, AnyFrame, Beacon, Foreign, Here, Refusal
 from macstack.core.machine import Notice
 from macstack.core.slots import HubSettings
 from macstack.text import count, printable
@@ -139,7 +139,7 @@ def complaint(frame: AnyFrame, settings: HubSettings, own_id: int) -> str:
         node = int.from_bytes(frame.raw[1:3], "little")  # a Hello's first field
         who = f"node {node}" if node else "a device without an id"
         return f"{who} speaks only wire version 1: update it, or use `macstack channel --bus`"
-    if not isinstance(frame, Data | Ack | Here):
+    if not isinstance(frame, frames.NodeFrame):
         return ""
     if frame.network != settings.network:
         return f"a node on this line has the network id {frame.network}, and not {settings.network}"

@@ -13,7 +13,7 @@ from macstack.core import frames
 from macstack.core.answer_times import AnswerTimes, RadioTimes, fastest_answer_s
 from macstack.core.frames import NEW_NODES, NOBODY, Ack, AnyFrame, Data, Here
 from macstack.core.health import NEIGHBOUR, Health, complaint, other_hub
-from macstack.core.hub_states import TRANSITIONS, Event, State
+from macstack.core.hub_states import TRANSITIONS, WITHOUT_TIMEOUT, Event, State
 from macstack.core.line import Heard, Line
 from macstack.core.machine import Notice, Output, Port, Signal, drain
 from macstack.core.roll_call import ON_A_LINE, ON_A_RADIO, RollCall
@@ -101,7 +101,7 @@ class Hub:
 
     @property
     def deadline(self) -> float | None:
-        return None if self.state in (State.IDLE, State.UNPLUGGED) else self.line.deadline
+        return None if self.state in WITHOUT_TIMEOUT else self.line.deadline
 
     def link_opened(self, port: Port, now: float) -> None:
         self.line.open(port, now)
@@ -119,8 +119,8 @@ class Hub:
             Notice(WARNING, f"{self.line.port.name} was unplugged; waiting for it")
         )
 
-    def receive(self, data: bytes, now: float) -> None:
-        self.line.receive(data, now)
+    def receive(self, data: bytes, now: float) -> bool:
+        return self.line.receive(data, now)
 
     def poll(self, now: float) -> list[Output]:
         if self.line.is_writing:
@@ -383,10 +383,11 @@ class Hub:
             return False
         if type(frame) is frames.Damaged:
             self.health.hear_junk(frame.raw, after=self._latest_sender)
-        if isinstance(frame, Data | Ack | Here):
-            self.roll_call.note_heard(frame.src)
-            self.line.note_answer()
-        if isinstance(frame, Data | Here):
+        if not isinstance(frame, frames.NodeFrame):
+            return True
+        self.roll_call.note_heard(frame.src)
+        self.line.note_answer()
+        if not isinstance(frame, Ack):
             self.times.note_answer(frame, heard.began_at, heard.ended_at)
         if type(frame) is Data:
             self._latest_sender = frame.src

@@ -26,10 +26,10 @@ INVITING             an Invite            Hello, which only a device without wir
 CHECKING_INVITE      a call to nobody     junk, as after a call
 """
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 
-class State(Enum):
+class State(StrEnum):
     LISTENING = auto()
     IDLE = auto()
     SENDING = auto()
@@ -47,7 +47,7 @@ class State(Enum):
     CHECKING_INVITE = auto()
 
 
-class Event(Enum):
+class Event(StrEnum):
     DONE = auto()  # the state has had what it waited for, or has timed out, and nothing follows
     RUN = auto()  # this and the next two are commands
     SEND = auto()
@@ -63,6 +63,8 @@ class Event(Enum):
     GARBLED = auto()
     NEW_NODES_CALLED = auto()  # on a line, where devices of wire 1 are looked for next
 
+
+WITHOUT_TIMEOUT = (State.IDLE, State.UNPLUGGED)
 
 # STOP leads from every state to IDLE. Any other event that is not listed here is a bug.
 TRANSITIONS: dict[State, dict[Event, State]] = {

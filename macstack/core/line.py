@@ -142,7 +142,8 @@ class Line:
     def shorten_wait(self, silence_s: float) -> None:
         self._silence_s = silence_s
 
-    def receive(self, data: bytes, now: float) -> None:
+    def receive(self, data: bytes, now: float) -> bool:
+        """Returns whether the bytes complete a frame."""
         found = self._find_frames(data, now)
         if (
             found or not self.port.framing.is_packet_radio
@@ -150,6 +151,7 @@ class Line:
             self._busy_until = max(self._busy_until, now)
         if self._frame_began_at is None and self.port.framing.pending:
             self._frame_began_at = now
+        return found
 
     def cut_off(self, now: float) -> None:
         """At a timeout, what has come without its closing delimiter counts as a frame."""

@@ -123,11 +123,12 @@ class Station:
         self.watch.link_closed()
         self.withdraw_answer()
 
-    def receive(self, data: bytes, now: float) -> None:
+    def receive(self, data: bytes, now: float) -> bool:
         heard = self.watch.port.framing.feed(data, frames.unpack)
         for frame in heard:
             self.receive_frame(frame, now)
         self.end_read(heard)
+        return bool(heard)
 
     def poll(self, now: float) -> list[Output]:
         answer = self._answer

@@ -137,7 +137,7 @@ class BothWires:
         self._hint_at = None
         self._bus_answer = None
 
-    def receive(self, data: bytes, now: float) -> None:
+    def receive(self, data: bytes, now: float) -> bool:
         frames = self._port.framing.feed(data, unpack)
         client = self.client
         for frame in frames:
@@ -147,6 +147,7 @@ class BothWires:
                 self._write(answer)
         if self.wire == v2.VERSION:
             self.station.end_read(frames)
+        return bool(frames)
 
     def follow(self, frame: Foreign, now: float) -> None:
         """Go on with a frame of a channel that the station has met."""

@@ -116,11 +116,10 @@ class Driver:
         try:
             if self.tap:
                 self.tap(data, False)
-            self.machine.receive(data, self.now())
+            if self.machine.receive(data, self.now()):
+                self.poll()
         except Exception as error:  # the event loop would only log it
             self._fail(error)
-        else:
-            self.poll()
 
     def link_closed(self) -> None:
         if self.is_open and not self.link.is_open:  # or it is late news of an earlier link

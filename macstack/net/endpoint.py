@@ -59,7 +59,7 @@ class Endpoint:
         """Queue a packet for a node, or for all others. Waits while the queue is full.
 
         With `wait`, also waits for the packet's fate. On a hub's line it returns once the
-        destination has confirmed the packet, and raises after 8 tries. Elsewhere, and for a
+        destination has confirmed the packet, and raises after 8 attempts. Elsewhere, and for a
         broadcast, it returns once the packet has got through, and raises if that is known not to
         arrive. A cancelled call has either queued the packet, which will then be sent, or done
         nothing.

@@ -9,7 +9,7 @@ from macstack.protocols.base import COLLISION, Feedback, Protocol
 from macstack.protocols.cima import Cima, CimaLast
 from macstack.protocols.group import CimaGroup
 
-UNHEARD_BEFORE_COIN = 2  # tries in a row; a single one is more likely a lost frame
+UNHEARD_BEFORE_COIN = 2  # attempts in a row; a single one is more likely a lost frame
 _MIXER = 0x9E3779B1  # 2^32 divided by the golden ratio
 _32_BITS = 0xFFFF_FFFF
 
@@ -22,9 +22,9 @@ def is_heads(slot: int, node: int) -> bool:
 
 
 class TossesCoin(Protocol):
-    """After two tries in a row have met `0` or another node's success, it uses every other turn."""
+    """After two attempts in a row have met `0` or another's success, it uses every other turn."""
 
-    unheard = 0  # such tries since it last got through
+    unheard = 0  # such attempts since it last got through
     has_failed = False  # in the slot whose feedback comes next
 
     def sends(self, slot: int, queued: int) -> bool:

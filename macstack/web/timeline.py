@@ -58,7 +58,7 @@ class SlotView(msgspec.Struct):
     failed: list[int]  # the nodes that sent, and did not get through
     skipped: bool
     declared: bool  # its `e` came from the referee
-    resets: bool  # it made all nodes start afresh
+    resets: bool  # it made all nodes reset
     faults: dict[str, list[int]]  # the nodes, by kind; node 0 is the whole channel
     frames: list[str]
 

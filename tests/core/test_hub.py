@@ -74,7 +74,7 @@ def test_every_state_can_be_reached_and_left():
 def test_a_command_at_the_wrong_time_is_a_bug():
     line = known_line()
     next_beacon(line)
-    with pytest.raises(AssertionError, match=r"cannot happen in State\.AWAITING_DATA"):
+    with pytest.raises(AssertionError, match="call_due cannot happen in awaiting_data"):
         line.machine.call(2, line.now)
 
 
