@@ -145,9 +145,8 @@ class Line:
     def receive(self, data: bytes, now: float) -> bool:
         """Returns whether the bytes complete a frame."""
         found = self._find_frames(data, now)
-        if (
-            found or not self.port.framing.is_packet_radio
-        ):  # a modem also hands over others' traffic
+        # A modem also hands over the traffic of others, which must not lengthen a wait.
+        if found or not self.port.framing.is_packet_radio:
             self._busy_until = max(self._busy_until, now)
         if self._frame_began_at is None and self.port.framing.pending:
             self._frame_began_at = now
