@@ -64,6 +64,7 @@ WIRE_1_HEADS = range(0x11, 0x1D)
 WIRE_1_BEACON = 0x11
 WIRE_1_INVITE = 0x16
 WIRE_1_HELLO = 0x17
+WIRE_1_QUERY = 0x1B
 
 
 class Receipt(IntEnum):

@@ -80,9 +80,10 @@ class Hub:
         self.line.listen(silence_s)
 
     def stop(self, now: float) -> None:
-        """Go idle at once. An open slot is never closed."""
+        """Go idle at once. An open slot counts for nothing."""
         self._until_slot = 0
         self.line.cancel_sending()
+        self.slots.forget_open_slot()
         self._change(Event.STOP, now)
 
     # The steps to which a subclass can add.
@@ -307,9 +308,8 @@ class Hub:
             self._long_ack_allowed_at = now + LONG_ACK_PAUSE_S
         here = self.roll_call.answers.get(data.dst)
         if here and len(data.payload) > here.max_payload:
-            self.slots.take_receipt(
-                frames.Receipt.TOO_LARGE
-            )  # to that node the frame is only damage
+            # To that node the frame is only damage, so the hub answers for it.
+            self.slots.take_receipt(frames.Receipt.TOO_LARGE)
 
     # A call.
 

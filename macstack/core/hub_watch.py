@@ -23,6 +23,7 @@ class HubWatch:
         self._network = network
         self._outputs = outputs
         self._other_network: int | None = None  # the latest that was heard
+        self._has_heard_wire_2 = False
         self._expects_invite = False
         self._latest_beacon = (0, -inf)  # its slot, and when it came
         self._slot_s = 0.0  # how long the latest slot took
@@ -58,6 +59,7 @@ class HubWatch:
         self._warn_of_silence_at = now + self._timeout_s
 
     def hear(self, frame: Frame, now: float) -> None:
+        self._has_heard_wire_2 = True
         self._expects_invite = True  # any hub sends one now and then, to find devices of wire 1
         if frame.network != self._network:
             self._other_network = frame.network
@@ -80,6 +82,8 @@ class HubWatch:
         if frame.head == frames.WIRE_1_INVITE and self._expects_invite:
             self._expects_invite = False
             return False
+        if frame.head == frames.WIRE_1_QUERY:  # a bus can count its nodes before its first beacon
+            return not self._has_heard_wire_2
         is_from_hub = frame == frames.HUB_INVITE and self.port.is_cable  # its Announce was missed
         if is_loyal and (now < self._alive_until or is_from_hub):
             return False

@@ -159,9 +159,12 @@ class Slots(SlotHistory):
         self._note_backlog(feedback, packet)
         self.advance(feedback, packet.src if packet else 0)
         self._latest = Outcome(feedback, packet, self._receipt)
+        self.forget_open_slot()
+        return self._latest
+
+    def forget_open_slot(self) -> None:
         self.overlook_packet()
         self._noise = False
-        return self._latest
 
     def _note_backlog(self, feedback: Feedback, packet: Data | None) -> None:
         if feedback is IDLE:

@@ -7,10 +7,10 @@ It answers each frame of its network with at most one:
     Data     -> Ack, if that is for this node
 
 On each beacon, and on an End, it first learns what became of its latest packet, and tells its
-protocol the feedback. Any other frame changes nothing.
+protocol the feedback. A frame of an unknown kind or another network changes no state.
 
 An answer goes out only while it is sure to be in time. A late one would fall into another node's
-slot, and one that is left out only costs a turn.
+slot, and one that is left out only costs a turn. So any later frame withdraws it.
 """
 
 import sys

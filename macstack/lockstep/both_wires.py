@@ -175,7 +175,7 @@ class BothWires:
             self._receive_hub_frame(frame, now)
         elif self.wire == v2.VERSION or type(frame) is v1.Invite:
             self._receive_strangers_frame(frame, now)
-        else:
+        elif self.client.joined or not self._is_stray_order(frame, now):
             self._receive_on_wire_1(frame, now)
         if type(frame) is Reset and frame.node == self.id:
             self._reset_both(frame)
@@ -192,6 +192,12 @@ class BothWires:
             self.follow(foreign, now)
         else:
             station.withdraw_answer()
+
+    def _is_stray_order(self, frame: Frame, now: float) -> bool:
+        """Until it has joined a channel, a deployed node heeds only what would draw it to one."""
+        if not self.station.is_loyal or type(frame) not in (v1.Beacon, Offer, Reset, Query):
+            return False
+        return not self.station.watch.is_new_channel(Foreign(pack(frame)), now, is_loyal=True)
 
     def _receive_hub_frame(self, frame: v2.Frame, now: float) -> None:
         is_our_hub = type(frame) is v2.Announce and frame.network == self.station.network

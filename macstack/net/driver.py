@@ -76,7 +76,7 @@ class Driver:
             while outputs := self.machine.poll(self.now()):
                 self._dispatch(outputs)
         except Exception as error:  # the event loop would only log it
-            self._fail(error)
+            self.fail(error)
         else:
             if (deadline := self.machine.deadline) is not None:
                 self._set_timer(deadline)
@@ -86,6 +86,15 @@ class Driver:
         if self.is_open:
             self.is_open = False
             self.link.close()
+
+    def fail(self, error: Exception) -> None:
+        """The application still learns of the packets and fates that came before the error."""
+        self.error = error
+        self._changed.set()
+        self.close()
+        if self.station:
+            for output in drain(self.station.outputs):
+                self.on_output(output)
 
     def handle(self, output: Output) -> None:
         if type(output) is Notice:
@@ -119,7 +128,7 @@ class Driver:
             if self.machine.receive(data, self.now()):
                 self.poll()
         except Exception as error:  # the event loop would only log it
-            self._fail(error)
+            self.fail(error)
 
     def link_closed(self) -> None:
         if self.is_open and not self.link.is_open:  # or it is late news of an earlier link
@@ -136,11 +145,6 @@ class Driver:
             self.link.write(output)
             if self.tap:
                 self.tap(output, True)
-
-    def _fail(self, error: Exception) -> None:
-        self.error = error
-        self._changed.set()
-        self.close()
 
     def _set_timer(self, deadline: float) -> None:
         """Most frames only put the deadline off. A timer that fires early then costs less."""

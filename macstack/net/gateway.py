@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from macstack.core.frames import DEFAULT_MTU, DEFAULT_RADIO_MTU, AnyFrame, protocol_code
+from macstack.core.frames import DEFAULT_MTU, DEFAULT_RADIO_MTU, AnyFrame, pack, protocol_code
 from macstack.core.hub import Hub
 from macstack.core.hub_states import State
 from macstack.core.machine import DEFAULT_BAUD
@@ -114,3 +114,9 @@ class HubDriver(Driver):
     async def end(self) -> None:
         """Tell how the last slot went, when no other follows."""
         await self.send(self.hub.slots.end(done=False))
+
+    def fail(self, error: Exception) -> None:
+        """The hub is in no state to send its End, and the latest sender is waiting for it."""
+        if self.hub.state is not State.LISTENING:
+            self.link.write(self.link.port.framing.encode(pack(self.hub.slots.end(done=False))))
+        super().fail(error)

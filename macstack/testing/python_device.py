@@ -17,6 +17,7 @@ from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent import AgentStation
 
 _CLOSE_CHECK = 0.05  # seconds
+_SHORTEST_WAIT = 1e-4  # a timeout of 0 would make the socket non-blocking
 
 
 class PythonDevice:
@@ -57,22 +58,27 @@ class PythonDevice:
         while not self._is_closed:
             with suppress(OSError), self._server.accept()[0] as line:
                 line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                line.settimeout(_CLOSE_CHECK)
                 self._serve(line)
 
     def _serve(self, line: socket.socket) -> None:
         while not self._is_closed:
-            try:
-                data = line.recv(READ_SIZE)
-            except TimeoutError:
-                self._answer(line)
-                continue
-            if not data:
-                return
-            with suppress(MacstackError):  # The channel tells why it has refused a node.
-                self._node.receive(data, time.perf_counter())
-            self._answer(line)
+            line.settimeout(self._time_to_next_poll())
+            with suppress(TimeoutError):
+                if not self._read(line):
+                    return
+            line.settimeout(_CLOSE_CHECK)
+            while outputs := self._node.poll(time.perf_counter()):
+                line.sendall(b"".join(output for output in outputs if type(output) is bytes))
 
-    def _answer(self, line: socket.socket) -> None:
-        while outputs := self._node.poll(time.perf_counter()):
-            line.sendall(b"".join(output for output in outputs if type(output) is bytes))
+    def _read(self, line: socket.socket) -> bool:
+        """Returns whether the socket is still open."""
+        data = line.recv(READ_SIZE)
+        with suppress(MacstackError):  # The channel tells why it has refused a node.
+            self._node.receive(data, time.perf_counter())
+        return bool(data)
+
+    def _time_to_next_poll(self) -> float:
+        deadline = self._node.deadline
+        if deadline is None:
+            return _CLOSE_CHECK
+        return min(max(deadline - time.perf_counter(), _SHORTEST_WAIT), _CLOSE_CHECK)

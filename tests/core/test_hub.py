@@ -245,3 +245,13 @@ def test_a_radios_late_answer_to_a_forgotten_call_is_not_timed():
     radio = hub(is_radio=True)
     radio.hear(v2.Here(2, slot=77, boot=9, max_payload=64))
     assert radio.machine.roll_call.present == {2} and not radio.machine.times.by_node
+
+
+def test_a_slot_that_is_stopped_counts_for_nothing():
+    line = known_line()
+    send_data(line)
+    line.machine.stop(line.now)
+    assert next_beacon(line) == v2.Beacon(0, 0)
+    send_data(line, src=3)
+    line.time_out()
+    assert next_beacon(line).winner == 3

@@ -218,3 +218,10 @@ def test_only_an_idle_slot_of_its_own_network_shows_that_a_read_is_late(network,
 
 def test_a_packets_number_goes_on_where_seq_carries():
     assert packet_number(boot=8, seq=0) - packet_number(boot=7, seq=0xFFFF) == 1
+
+
+def test_a_query_shows_a_channel_only_where_wire_2_was_never_heard():
+    assert follows(station(), Query(1))
+    node = sender()
+    node.hear(v2.End(0, 0))
+    assert not follows(node, Query(1))

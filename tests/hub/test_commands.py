@@ -15,6 +15,7 @@ import pytest
 import macstack
 import macstack.cli
 from firmware_sim import Bus, Device, build
+from macstack.testing.python_device import PythonDevice
 from tests.support import ROOT, read_trace, wait_for
 
 DATA = random.Random(1).randbytes(20_000)
@@ -223,3 +224,19 @@ async def test_bad_arguments_are_refused(settings, words):
 def test_the_settings_of_a_hub_are_named_where_there_is_none(cli):
     warnings = cli.report("run --link memory --slots 9 --network 3 --mtu 64")["warnings"]
     assert [warning.split()[0] for warning in warnings[:2]] == ["network", "mtu"]
+
+
+def test_a_bus_counts_a_pipe_before_its_first_beacon(cli, ports):
+    channel = cli.start(f"channel --bus {ports[0]} --nodes 2 --min-nodes 2 --load 0 {FAST}")
+    one = with_input(cli, f"node --id 1 --to 2 --connect {ports[1]}", b"from one")
+    two = with_input(cli, f"node --id 2 --to 1 --connect {ports[2]}", b"from two")
+    assert (output(one), output(two)) == (b"from two", b"from one")
+    assert channel.poll() is None
+
+
+async def test_the_python_device_answers_after_a_guard():
+    with PythonDevice(2) as device:
+        async with macstack.hub(device.port, nodes=2, id=1, guard="1ms") as hub:
+            for _ in range(5):
+                await hub.send(b"hello", to=2, wait=True)
+        assert device._node.status().received == 5

@@ -1,6 +1,8 @@
 """A deployed node minds its own business, whatever else is on its line."""
 
 import asyncio
+import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -96,3 +98,49 @@ async def test_the_report_says_why_a_program_delivers_no_test_traffic():
     assert report.nodes[0].delivered > 10
     [warning] = [warning for warning in report.warnings if "delivered nothing" in warning]
     assert warning.startswith("node 2 delivered nothing: it has sent no test packet; a program")
+
+
+@simulated
+async def test_an_invite_after_the_hubs_end_does_not_open_the_queue_to_a_reset():
+    net = Net()
+    hub = net.start(net.hub())
+    async with net.join(2, persist=True) as two:
+        hub.cancel()
+        await asyncio.sleep(0.1)
+        await two.send(b"kept", to=1)
+        for frame in [INVITE, INVITE, *strays(2)[:4]]:
+            net.line.listeners[2](encode([frame]))
+        assert net.frames(v1.Hello) and not net.frames(Status)
+        net.start(net.hub())
+    assert net.payloads(1) == [b"kept"]
+
+
+class Crashing(macstack.Schedule):
+    """Node 2 owns every slot, and the copy of `victim` raises at the first success."""
+
+    victim = None
+
+    def owner(self, slot):
+        return 2
+
+    def hear(self, slot, feedback):
+        if feedback is macstack.Feedback.SUCCESS and self.node == self.victim:
+            raise ZeroDivisionError
+
+
+@pytest.mark.parametrize("victim", [1, 2])
+@simulated
+async def test_a_protocol_that_raises_does_not_cost_the_fate_of_a_packet(victim, monkeypatch):
+    monkeypatch.setattr(Crashing, "victim", victim)
+    monkeypatch.setitem(sys.modules, "crashing", SimpleNamespace(Crashing=Crashing))
+    net = Net()
+    sender = Sender(to=1, packets=1)
+    tasks = {
+        1: net.start(net.hub(protocol="crashing:Crashing")),
+        2: net.start(net.join(2, protocol="crashing:Crashing"), sender),
+    }
+    with pytest.raises(ZeroDivisionError):
+        await tasks[victim]
+    await asyncio.wait_for(sender.done.wait(), 1)
+    assert len(sender.confirmed) == 1
+    assert bool(net.frames(v2.End)) == (victim == 1)

@@ -92,6 +92,7 @@ def test_what_the_lower_layers_know_of_wire_1_is_right():
     assert heads[wire.Beacon] == v2.WIRE_1_BEACON
     assert heads[wire.Invite] == v2.WIRE_1_INVITE
     assert heads[wire.Hello] == v2.WIRE_1_HELLO
+    assert heads[Query] == v2.WIRE_1_QUERY
     assert wire_size(wire.Data, MAX_PAYLOAD) - 2 == MAX_ENCODED
     assert 8 * wire_size(wire.Beacon, HISTORY // SLOTS_A_BYTE) == BEACON_BITS
 
