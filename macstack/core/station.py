@@ -306,7 +306,7 @@ class Station:
         return self._protocol
 
     def _settle_attempt(self, sent: Data, beacon: Beacon | End, history: list[Feedback]) -> bool:
-        """Tell the queue what became of it. Returns whether it got through to the hub."""
+        """Tell the outbox the outcome of `sent`. Returns whether it got through to the hub."""
         is_success = history[0] in (SUCCESS, LAST)
         missed_the_receipt = len(history) > 1  # only the very next beacon has it
         is_acknowledged = beacon.winner == self.id and beacon.seq == frames.tag(sent.seq)
@@ -323,7 +323,7 @@ class Station:
         return is_success and missed_the_receipt
 
     def _forget_attempt(self) -> None:
-        """No beacon will tell what became of it."""
+        """No beacon will give the outcome of the latest Data, so it may have arrived."""
         self._note_possible_arrival()
         self._sent = None
 
@@ -359,6 +359,6 @@ def _rules_of(announce: Announce) -> tuple[int, int]:
 
 
 def _has_idle_slot(heard: Sequence[object], network: int) -> bool:
-    """A whole one in one read: then the bytes have waited for longer than the hub does."""
+    """Whether one read holds a whole idle slot. Then it lags by more than the hub waits."""
     beacons = [frame for frame in heard if type(frame) is Beacon and frame.network == network]
     return any(frames.feedback_in(beacon, 1) == [IDLE] for beacon in beacons[1:])
