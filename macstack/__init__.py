@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from macstack.runner.report import Report
     from macstack.scenario.scenario import Scenario
     from macstack.testing.bench import Bench
+    from macstack.virtual.simulation import Simulation
 
 __all__ = [
     "Bench",
@@ -28,6 +29,7 @@ __all__ = [
     "Report",
     "Scenario",
     "Schedule",
+    "Simulation",
     "hub",
     "join",
     "run",
@@ -42,6 +44,7 @@ _HOMES = {
     "protocols.base": ("Feedback", "Protocol", "Schedule"),
     "scenario.scenario": ("Scenario",),
     "testing.bench": ("Bench",),
+    "virtual.simulation": ("Simulation",),
 }
 
 if not TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Fixtures that give a test a network with a device in it.
+"""Fixtures that give a test a network: a simulation in virtual time, or a bench with a device.
 
 pytest loads this in every project. So it imports nothing of macstack until a fixture is used, and
 uses only what pytest 6.2 and pluggy 0.13 have.
@@ -7,9 +7,12 @@ uses only what pytest 6.2 and pluggy 0.13 have.
 from __future__ import annotations
 
 import hashlib
+import inspect
 import os
 import re
+import secrets
 import shutil
+import sys
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     from macstack.firmware.device import Device
     from macstack.testing.bench import Bench
     from macstack.testing.python_device import PythonDevice
+    from macstack.virtual.simulation import Simulation
 
 _SIMULATED = (None, "host", "qemu", "uno", "python")  # None is the default device.
 _MAX_NAME_LENGTH = 200  # Most file systems allow 255 bytes.
@@ -42,6 +46,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--macstack-id", type=int, default=2, help="the device's node id (default 2)")
     add("--macstack-baud", type=int, default=115_200, help="a board's baud rate (default 115200)")
     add("--macstack-sources", help="build the firmware from this changed copy of its sources")
+    add("--macstack-seed", help="the seed of every `simulation`: a number, or random (default 1)")
     add(
         "--macstack-captures",
         default="macstack-captures",
@@ -50,8 +55,47 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    text = "macstack(**settings): scenario settings for macstack_bench, such as nodes=8"
+    text = "macstack(**settings): the settings of `simulation` or `macstack_bench`, such as seed=8"
     config.addinivalue_line("markers", text)
+    seed = config.getoption("macstack_seed")
+    if seed not in (None, "random") and not seed.isdecimal():
+        raise pytest.UsageError(f"--macstack-seed takes a whole number or random, not {seed!r}")
+
+
+@pytest.fixture
+def simulation(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator[Simulation]:
+    """A macstack.Simulation with a capture. An async test that takes it runs in virtual time."""
+    from macstack.virtual.simulation import Simulation
+
+    settings: dict[str, Any] = {"capture": tmp_path / "simulation.pcapng"}
+    settings |= _marked_settings(request)
+    if seed := request.config.getoption("macstack_seed"):
+        settings["seed"] = secrets.randbits(32) if seed == "random" else int(seed)
+    with Simulation(**settings) as simulation:
+        yield simulation
+
+
+def _simulation_of(item: pytest.Item) -> Simulation | None:
+    """A project may have its own fixture of that name, which may or may not give one of ours."""
+    found = getattr(item, "funcargs", {}).get("simulation")
+    module = sys.modules.get("macstack.virtual.simulation")
+    return found if module and isinstance(found, module.Simulation) else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem: pytest.Function) -> bool | None:
+    simulation = _simulation_of(pyfuncitem)
+    if not simulation:
+        return None
+    # pytest-asyncio may have wrapped the test for a loop of its own.
+    test = inspect.unwrap(pyfuncitem.obj, stop=inspect.iscoroutinefunction)
+    if not inspect.iscoroutinefunction(test):
+        return None
+    from macstack.virtual.simulation import run_test
+
+    names = pyfuncitem._fixtureinfo.argnames  # noqa: SLF001 - pytest has no public way to say it
+    run_test(simulation, test(**{name: pyfuncitem.funcargs[name] for name in names}))
+    return True
 
 
 def _marked_settings(request: pytest.FixtureRequest) -> dict[str, Any]:
@@ -172,20 +216,32 @@ def pytest_runtest_makereport(
     item: pytest.Item,
 ) -> Generator[None, Result[pytest.TestReport], None]:
     outcome = yield
-    if item not in _captures or outcome.excinfo:
+    if outcome.excinfo:
         return
     report = outcome.get_result()
-    if report.failed and report.when == "call":
-        report.sections.append(("macstack capture", str(_keep_capture(item))))
+    if not report.failed or report.when != "call":
+        return
+    if item in _captures:
+        bench, capture = _captures[item]
+        bench.close()  # The file is complete only after this.
+        report.sections.append(("macstack capture", str(_keep_capture(item, capture))))
+    elif simulation := _simulation_of(item):
+        seed = simulation.seed
+        report.sections.append(("macstack seed", f"{seed}; repeat it with --macstack-seed={seed}"))
+        if simulation.capture:
+            kept = _keep_capture(item, Path(simulation.capture))
+            report.sections.append(("macstack capture", str(kept)))
 
 
-def _keep_capture(item: pytest.Item) -> Path:
+def _keep_capture(item: pytest.Item, capture: Path) -> Path:
     """Copy a failed test's capture out of its temporary folder, and return the copy."""
-    bench, capture = _captures[item]
-    bench.close()  # The file is complete only after this.
     folder: Path = item.config.invocation_params.dir / item.config.getoption("macstack_captures")
     folder.mkdir(parents=True, exist_ok=True)
-    name = re.sub(r"[^\w.-]+", "-", item.nodeid)[-_MAX_NAME_LENGTH:]
-    kept = folder / f"{name}.pcapng"
+    # Two tests can have one name here, once it is cleaned and cut short. The digest parts them.
+    name = (
+        re.sub(r"[^\w.-]+", "-", item.nodeid).encode()[-_MAX_NAME_LENGTH:].decode(errors="ignore")
+    )
+    digest = hashlib.sha256(item.nodeid.encode(errors="replace")).hexdigest()[:8]
+    kept = folder / f"{name.strip('-')}-{digest}.pcapng"
     shutil.copy(capture, kept)
     return kept

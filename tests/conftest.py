@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.hub.programs import Programs
 from tests.support import Commands, Namespaces
 
 settings.register_profile(
@@ -95,6 +96,11 @@ def pytest_runtest_call(item):
     if errors.texts:
         pytest.fail(f"the event loop has swallowed an exception: {errors.texts[0]}", pytrace=False)
     return result
+
+
+@pytest.fixture
+def net(simulation):
+    return Programs(simulation)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Real-time runs in simulated time, so that no test of a timing rule depends on the machine.
+"""Real-time runs of wire 1 in simulated time, so that no test depends on the machine.
 
 The channel, its drivers, the nodes and the model of the wire are the real ones. Only the event
 loop's clock and the pseudo-terminals are replaced.
@@ -12,12 +12,13 @@ from math import inf
 from types import SimpleNamespace
 from unittest import mock
 
-from macstack.firmware.pacer import Wire
 from macstack.firmware.toolchain import FLAGS, SOURCES
 from macstack.net import links
 from macstack.net.links.link import LinkDown, SerialOptions, serial_link
+from macstack.protocols.chance import stream
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
+from macstack.sim.wire import Wire
 from tests.nodes import plain_node
 from tests.support import ROOT
 
@@ -62,34 +63,39 @@ class Timer:
 class Line:
     """A shared bus, or a cable with two ends. `spoil(port, data)` changes what a port sends."""
 
-    def __init__(self, ports, shared, **options):
+    def __init__(self, ports, shared, baud, latency=0, noise=0, echo=False):
+        def new_wire(listeners):
+            wire = Wire(baud, noise, stream(1, "wire", *listeners))
+            for port in listeners:
+                wire.connect(port, echo)
+            return wire
+
         if shared:
-            self._wires = [Wire(ports, ports, **options)]
+            self._wires = dict.fromkeys(ports, new_wire(ports))  # by sender
         else:
-            self._wires = [
-                Wire(ports[:1], ports[1:], **options),
-                Wire(ports[1:], ports[:1], **options),
-            ]
+            self._wires = {ports[0]: new_wire(ports[1:]), ports[1]: new_wire(ports[:1])}
         self.listeners = {}
         self.spoil = lambda port, data: data
+        self._latency = latency
         self._wake = None
 
     def write(self, port, data):
         self._advance()
-        for wire in self._wires:
-            if port in wire.queues:
-                wire.queues[port] += self.spoil(port, bytes(data))
+        self._wires[port].write(port, self.spoil(port, bytes(data)))
         self._advance()
+
+    def _deliver(self, heard):
+        for port, data in heard:
+            if port in self.listeners:
+                self.listeners[port](data)
 
     def _advance(self):
         loop = asyncio.get_running_loop()
-        for wire in self._wires:
-            for port, data in wire.advance(loop.time()):
-                if port in self.listeners:
-                    loop.call_soon(self.listeners[port], bytes(data))
+        if heard := [each for wire in self._wires.values() for each in wire.advance(loop.time())]:
+            loop.call_later(self._latency, self._deliver, heard)
         if self._wake:
             self._wake.cancel()
-        if (due := min(wire.next_event() for wire in self._wires)) < inf:
+        if (due := min(wire.next_event() for wire in self._wires.values())) < inf:
             self._wake = loop.call_at(due, self._advance)
 
 

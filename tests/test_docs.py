@@ -10,11 +10,11 @@ import sysconfig
 import pytest
 from construct import GreedyBytes
 
+from macstack.core import frames
 from macstack.core import frames as v2
 from macstack.lockstep.codec import LAYOUTS, encode, pack, unpack, wire_size
 from macstack.net.pipe import segments
 from tests.formats.minimal_node import cobs_encode
-from tests.hub.rig import Net, simulated
 from tests.support import ROOT, read_trace
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -169,8 +169,8 @@ def test_the_files_that_the_architecture_names_exist():
         assert (ROOT / "macstack" / name).exists() or (ROOT / name).exists(), name
 
 
-@simulated
-async def test_a_packet_takes_the_way_that_the_architecture_shows():
+async def test_a_packet_takes_the_way_that_the_architecture_shows(net, monkeypatch):
+    monkeypatch.setattr(frames, "unpack", frames.unpack.__wrapped__)  # without its cache
     page = PAGES[ROOT / "docs/architecture.md"]
     steps = re.findall(r"(?m)^\| \d+ \| `(.*?)` \| `(.*?)` \|", page)
     calls = []
@@ -181,7 +181,6 @@ async def test_a_packet_takes_the_way_that_the_architecture_shows():
                 (frame.f_code.co_filename.rpartition("macstack/")[2], frame.f_code.co_name)
             )
 
-    net = Net()
     async with net.hub(), net.join(2) as two, net.join(3) as three:
         sys.setprofile(note_call)
         try:

@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, BinaryIO, Self, cast
 
@@ -28,6 +29,7 @@ class Recorder(RecordWriter):
         self._channel = channel
         self._hub_channel = channel if isinstance(channel, HubChannel) else None
         self._real_time = True
+        self._virtual_clock: Callable[[], float] | None = None
         self._clock_offset = time.time_ns() - time.perf_counter_ns()
         self._micros = 0  # the time of the latest record
         self._packets: list[bytes] = []
@@ -45,6 +47,10 @@ class Recorder(RecordWriter):
     def describe(self, settings: dict[str, Any], first_slot: int, slot: int = 0) -> None:
         self._real_time = settings["mode"] != Mode.LOCK_STEP
         super().describe(settings, first_slot, slot)
+
+    def use_clock(self, clock: Callable[[], float]) -> None:
+        """Date the records by a virtual clock, and so from 1970."""
+        self._virtual_clock = clock
 
     def open(self, path: str | os.PathLike[str]) -> None:
         """Add the sink that `missed` and `problem` speak of."""
@@ -79,10 +85,11 @@ class Recorder(RecordWriter):
             return
         # The hub's own node sends no Ack, so only the next beacon has every receipt.
         receipt = channel.hub.beacon().receipt
-        had_beacon = not channel.injector.now.deaf
-        self.on_v2_slot(slot, feedback, sender, receipt=receipt, had_beacon=had_beacon)
+        self.on_v2_slot(slot, feedback, sender, receipt=receipt, had_beacon=channel.has_beacon)
 
     def now(self) -> int:
+        if self._virtual_clock:
+            return round(1e6 * self._virtual_clock())
         return (self._clock_offset + time.perf_counter_ns()) // 1000
 
     def write(self, kind: int, mark: int, slot: int, node: int, body: bytes) -> None:

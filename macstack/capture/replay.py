@@ -86,13 +86,16 @@ class Run:
             return  # Junk before or after a run is no slot.
         # A listener can hear a frame that the channel did not, so its marks may disagree.
         is_listener = self.source.startswith(("listener", "node"))
-        if not is_listener and not slot.fits_one_channel(self.hides_collisions):
+        sees_all = self.knows_truth and self.is_v2  # even a collision that the hub took for silence
+        if not is_listener and not slot.fits_one_channel(self.hides_collisions or sees_all):
             self._contradict(slot.number, "has records that disagree")
         if self.nodes and max(slot.senders, default=0) > self.nodes and not is_listener:
             self._contradict(slot.number, "has a sender that is not in the network")
         if not self.contradiction:
             slot.schedule = self.owners.schedule_in(slot.number, slot.had_beacon)
-        if self.hides_collisions and self.knows_truth:
+        if sees_all:
+            slot.noisy_links.discard(0)  # The senders of garbled bytes have their own records.
+        if sees_all or (self.hides_collisions and self.knows_truth):
             slot.lacks_unheard_frames = slot.failed_seen < (slot.failed_written or 0)
         if self.is_v2:
             self._check_late_data(slot)

@@ -10,7 +10,7 @@ from macstack.errors import InputError
 from macstack.protocols.registry import BUILT_IN, ORACLES
 from macstack.scenario import toml_file
 from macstack.scenario.scenario import Scenario
-from macstack.scenario.settings import DEFAULT_LOAD
+from macstack.scenario.settings import DEFAULT_LOAD, is_sketch
 from macstack.system.files import check_outputs
 
 
@@ -114,6 +114,15 @@ def add_hub_settings(parser: argparse._ActionsContainer, default_mtu: str) -> No
     )
 
 
+def add_interval(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--interval",
+        metavar="TIME",
+        help="in virtual time and in place of a load: node 1 is the hub, and every other node is a"
+        " sensor that sends it a packet this often",
+    )
+
+
 def read_scenario(args: argparse.Namespace, **fixed: Any) -> Scenario:
     flags = {}
     for setting in fields(Scenario):
@@ -126,6 +135,7 @@ def read_scenario(args: argparse.Namespace, **fixed: Any) -> Scenario:
             raise InputError(f"--{key} names a node twice")
     scenario = toml_file.build(Scenario, args.scenario, flags | fixed)
     inputs = [args.scenario, scenario.arrivals, getattr(args, "secret_file", None)]
+    inputs += [target for target in scenario.firmware.values() if is_sketch(target)]
     check_outputs(outputs(args), inputs)
     if args.watch and not sys.stderr.isatty():
         raise InputError("--watch needs a terminal on standard error")

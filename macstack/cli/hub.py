@@ -57,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    has_traffic = any(getattr(args, key) is not None for key in TRAFFIC_KEYS)
+    has_traffic = any(getattr(args, key, None) is not None for key in TRAFFIC_KEYS)
     _check_own_node(args, has_traffic)
     fixed: dict[str, object] = {"link": "rs485"}
     if limits.is_radio(args.port, args.collisions):

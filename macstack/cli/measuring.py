@@ -79,6 +79,10 @@ def describe_runs(points: Sequence[Point], base: Scenario) -> str:
     text = f"{seeds} of {count(slots_of(base), 'slot')}"
     if runs_until_delivered(base):
         text = f"{seeds}, each until the arrivals are delivered"
+    if base.virtual_time:
+        text += f" on {base.link}"
+    if base.interval:
+        text += f", with a packet from each sensor every {base.interval}"
     return text + _MEDIA.get(base.collisions or "", "")
 
 

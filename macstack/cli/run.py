@@ -28,8 +28,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--firmware",
         type=emulation.assignment,
         action="append",
-        metavar="ID=host|qemu|uno",
-        help="repeatable: that node is the C firmware",
+        metavar="ID=host|qemu|uno|SKETCH.ino",
+        help="repeatable: that node is the C firmware, or your own sketch on an Uno",
     )
     add(
         "--latency",
@@ -40,6 +40,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--echo", action="store_true", default=None, help="ports on the bus hear their own bytes")
     hub = parser.add_argument_group("with --link rs485 or radio")
     emulation.add_hub_settings(hub, "default 256, or on radios the --payload")
+    add = hub.add_argument
+    add(
+        "--virtual-time",
+        action="store_true",
+        default=None,
+        help="run in one process on a simulated clock: faster, steerable, and the same every time",
+    )
+    add(
+        "--turnaround",
+        metavar="TIME",
+        help="in virtual time, how long a computer takes to answer (default 200us)",
+    )
+    emulation.add_interval(hub)
     add = parser.add_argument_group("with --link radio").add_argument
     add("--air-rate", type=int, metavar="BITS", help="bits a second on the air (default 9600)")
     add("--frame-limit", type=int, metavar="BYTES", help="the radios' longest frame (default 255)")

@@ -48,6 +48,8 @@ def _heading(report: Report) -> str:
     clock = f"{duration(report.slot_time)} slots" if report.slot_time else "lock-step"
     if report.answer_time:
         clock = f"answer time {duration(report.answer_time)}"
+    if report.virtual_seconds is not None:
+        clock += f", {report.virtual_seconds:,.3f} s of virtual time"
     return f"{protocol}, {nodes}, load {report.load:.3g}, {clock}, seed {report.seed}"
 
 

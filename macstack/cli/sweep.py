@@ -2,15 +2,17 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 from pathlib import Path
 
 from macstack.cli import options
+from macstack.cli.emulation import add_interval
 from macstack.cli.measuring import add_workers, caption, describe_runs, measure_all, warn
 from macstack.cli.tables import table
 from macstack.errors import InputError
-from macstack.experiments.cells import NO_FAULT, Cell, Point
+from macstack.experiments.cells import NO_FAULT, Cell, Point, rate_key
 from macstack.experiments.store import write_points
 from macstack.experiments.sweep import MAX_CELLS, check_cells
 from macstack.scenario import unused
@@ -20,7 +22,9 @@ from macstack.scenario.settings import DEFAULT_LOAD
 from macstack.scenario.toml_file import ScenarioFile
 from macstack.text import printable
 
-# A sweep has no links, so these replace what a scenario file says.
+LINK_SLOTS = 2000
+
+# A sweep in lock-step has no links, so these replace what a scenario file says.
 _NO_LINKS: dict[str, object] = {
     "link": "memory",
     "slot_time": None,
@@ -72,14 +76,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--burst", type=float, metavar="B", help="on/off sources, with bursts of B on average")
     add("--out", type=Path, metavar="DIR", help="write CSV and a plot there, and resume from it")
     add_workers(parser)
+    on_link = parser.add_argument_group("on wire 2, in virtual time")
+    add = on_link.add_argument
+    wholes = options.list_of(int)
+    add("--link", choices=("rs485", "radio"), help=f"runs are then {LINK_SLOTS} slots by default")
+    add(
+        "--baud",
+        "--bauds",
+        "--air-rate",
+        type=wholes,
+        metavar="B1,B2,...",
+        help="bits a second (default 115200, and 9600 on radios)",
+    )
+    add("--payload", "--payloads", type=wholes, metavar="P1,P2,...", help="bytes (default 16)")
+    add("--noise", type=numbers, metavar="N1,N2,...", help="the share of bits that flip")
+    add_interval(on_link)
 
 
 def main(args: argparse.Namespace) -> int:
     file = ScenarioFile(args.scenario)
-    overrides = _overrides(args) | _NO_LINKS
-    if file.settings.get("link") == "radio":
-        overrides.setdefault("collisions", file.settings.get("collisions", "silent"))
-    base = file.build(Scenario, overrides)
+    is_on_link = args.link or file.settings.get("virtual_time")
+    base = _base_on_link(args, file) if is_on_link else _base_in_lock_step(args, file)
     cells = _grid(args, base)
     check_cells(cells, base)
 
@@ -89,7 +106,11 @@ def main(args: argparse.Namespace) -> int:
     warn(load_warnings(highest_load))
 
     points = measure_all(args, cells, base)
-    print(describe_runs(points, base), _table(points), sep="\n\n")
+    print(
+        describe_runs(points, base),
+        _link_table(points) if is_on_link else _table(points),
+        sep="\n\n",
+    )
     if args.out:
         write_points(args.out / "summary.csv", points)
         names = ["cells.csv", "summary.csv", *_write_plots(args.out, points, base)]
@@ -97,9 +118,29 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
+def _base_in_lock_step(args: argparse.Namespace, file: ScenarioFile) -> Scenario:
+    for key in ("baud", "payload", "noise", "interval"):
+        if getattr(args, key):
+            raise InputError(f"--{key} needs --link rs485 or radio")
+    overrides = _overrides(args) | _NO_LINKS
+    if file.settings.get("link") == "radio":
+        overrides.setdefault("collisions", file.settings.get("collisions", "silent"))
+    return file.build(Scenario, overrides)
+
+
+def _base_on_link(args: argparse.Namespace, file: ScenarioFile) -> Scenario:
+    overrides = _overrides(args) | {"virtual_time": True, "firmware": {}, "attach": {}}
+    if args.link:
+        overrides["link"] = args.link
+    if args.payload:
+        overrides["payload"] = args.payload[0]
+    base = file.build(Scenario, overrides)
+    return base if base.slots or base.arrivals else replace(base, slots=LINK_SLOTS)
+
+
 def _overrides(args: argparse.Namespace) -> dict[str, object]:
     """The flags that change the base scenario. The first value of a list stands for all."""
-    keys = ("slots", "rates", "arrivals", "burst", "collisions")
+    keys = ("slots", "rates", "arrivals", "burst", "collisions", "interval")
     flags = {key: getattr(args, key) for key in keys}
     if args.loads:
         flags["load"] = args.loads[0]
@@ -114,8 +155,11 @@ def _grid(args: argparse.Namespace, base: Scenario) -> list[Cell]:
     loads = args.loads or [load_of(base)]
     base_fault = "+".join(base.faults) or NO_FAULT
     faults = [fault.strip() for fault in args.fault or [base_fault]]
-    # A value that is given twice counts once.
-    axes = [dict.fromkeys(axis) for axis in (protocols, sizes, loads, faults, args.seeds)]
+    lists = [protocols, sizes, loads, faults, args.seeds]
+    if base.virtual_time:
+        bauds = args.baud or [getattr(base, rate_key(base))]
+        lists += [bauds, args.payload or [base.payload], args.noise or [base.noise or 0.0]]
+    axes = [dict.fromkeys(axis) for axis in lists]  # A value that is given twice counts once.
     runs = prod(len(axis) for axis in axes)
     if runs > MAX_CELLS:
         raise InputError(f"this grid has {runs:,} runs, and the limit is {MAX_CELLS:,}")
@@ -145,17 +189,37 @@ def _row(point: Point) -> tuple[str, ...]:
         "-" if point.load is None else f"{point.load:g}",
         f"{point.delivered_share:.1%}",
         f"{point.collisions:,.1f}".removesuffix(".0"),
-        _delay(point),
+        _delay(point, point.mean_delay, point.ci95),
     )
 
 
-def _delay(point: Point) -> str:
+def _link_table(points: Sequence[Point]) -> str:
+    settings = ("protocol", "fault", "nodes", "load", "baud", "payload", "noise")
+    results = ("delivered", "packets/s", "mean delay in ms", "p99")
+    return table([(*settings, *results), *map(_link_row, points)], left=2)
+
+
+def _link_row(point: Point) -> tuple[str, ...]:
+    *settings, delivered, _collisions, _delay_in_slots = _row(point)
+    return (
+        *settings,
+        str(point.baud),
+        str(point.payload),
+        f"{point.noise:g}",
+        delivered,
+        f"{point.packets_a_second or 0:,.1f}",
+        _delay(point, point.mean_delay_ms, point.ci95_ms),
+        "-" if point.p99_delay_ms is None else f"{point.p99_delay_ms:,.1f}",
+    )
+
+
+def _delay(point: Point, mean: float | None, ci95: float | None) -> str:
     if point.unstable_seeds:
         return f"unstable ({point.unstable_seeds} of {point.seeds})"
     if point.cut_short_seeds:
         return f"cut short ({point.cut_short_seeds} of {point.seeds})"
-    if point.mean_delay is None:
+    if mean is None:
         return "-"
-    if point.ci95 is None:
-        return f"{point.mean_delay:,.2f}"
-    return f"{point.mean_delay:,.2f} +-{point.ci95:,.2f}"
+    if ci95 is None:
+        return f"{mean:,.2f}"
+    return f"{mean:,.2f} +-{ci95:,.2f}"

@@ -5,7 +5,7 @@ the CRC.
 """
 
 from enum import IntEnum
-from functools import cache
+from functools import cache, lru_cache
 from io import BytesIO
 from math import inf
 from typing import Any, NamedTuple, Protocol
@@ -330,6 +330,7 @@ def pack(frame: AnyFrame) -> bytes:
     return frame.raw
 
 
+@lru_cache(maxsize=8)  # In a simulation, every listener has the same bytes to unpack.
 def unpack(raw: bytes) -> AnyFrame:
     body = raw[:-CRC_SIZE]
     crc = int.from_bytes(raw[-CRC_SIZE:], "little")

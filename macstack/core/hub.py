@@ -49,7 +49,7 @@ class Hub:
         self.line = Line(settings, self.times)
         self._opened_at: float | None = None
         self._started_at = 0.0  # when it had listened for another hub
-        self._until_slot = 0  # it goes idle before this slot
+        self.until_slot = 0  # it goes idle before this slot
         self._next_slot_at = -inf
         self._long_ack_allowed_at = -inf
         self._has_long_ack_wait = False
@@ -62,7 +62,7 @@ class Hub:
     # Commands. Signal.HUB_IDLE tells when one has been carried out.
 
     def run(self, now: float, until_slot: int = sys.maxsize) -> None:
-        self._until_slot = until_slot
+        self.until_slot = until_slot
         self._change(Event.RUN, now)
 
     def call(self, node: int, now: float, is_expected: bool = False) -> None:
@@ -81,7 +81,7 @@ class Hub:
 
     def stop(self, now: float) -> None:
         """Go idle at once. An open slot counts for nothing."""
-        self._until_slot = 0
+        self.until_slot = 0
         self.line.cancel_sending()
         self.slots.forget_open_slot()
         self._change(Event.STOP, now)
@@ -170,7 +170,7 @@ class Hub:
             case State.IDLE:
                 self._outputs.append(Signal.HUB_IDLE)
             case State.BETWEEN_SLOTS:
-                has_more_slots = self.slots.slot < self._until_slot
+                has_more_slots = self.slots.slot < self.until_slot
                 line.listen_until(self._next_slot_at if has_more_slots else now)
             case State.AWAITING_DATA:
                 self._own_data = None
@@ -241,7 +241,7 @@ class Hub:
 
     def _choose_next(self, now: float) -> Event:
         slot = self.slots.slot
-        if slot >= self._until_slot:
+        if slot >= self.until_slot:
             return Event.DONE
         if not self.line.is_open:
             return Event.LINK_DOWN

@@ -22,6 +22,10 @@ def kiss_message(command: int, content: bytes) -> bytes:
     return FEND + bytes([command]) + escaped + FEND
 
 
+def padded(raw: bytes) -> bytes:
+    return raw.rjust(_SHORTEST_FRAME, _PADDING)
+
+
 def without_padding(on_air: bytes) -> bytes:
     """Empty for the traffic of others. What begins as a frame of ours may still be damaged."""
     raw = on_air.lstrip(_PADDING)
@@ -38,7 +42,7 @@ class Kiss:
         self._unfinished = b""
 
     def encode(self, raw: bytes) -> bytes:
-        return kiss_message(KISS_DATA, raw.rjust(_SHORTEST_FRAME, _PADDING))
+        return kiss_message(KISS_DATA, padded(raw))
 
     def feed(self, data: bytes, unpack: Callable[[bytes], F]) -> list[F | Damaged]:
         ours = filter(None, map(without_padding, self.messages(data)))

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from statistics import fmean, stdev
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from macstack.experiments.on_link import simulate_on_link
 from macstack.experiments.simulator import Outcome, simulate
 from macstack.protocols.plugins import blaming_protocols
 from macstack.runner import backlog
-from macstack.runner.report import packet_fields
+from macstack.runner.report import millisecond_fields, packet_fields
 from macstack.scenario.derived import SUSTAINED, offered_load
+from macstack.scenario.links import is_radio
 from macstack.scenario.scenario import Scenario
 from macstack.sim.faults import split_faults
 
@@ -23,6 +25,23 @@ Setting = tuple[str, int, float | None, str]
 _STUDENT_T = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
 
 
+# The columns that only a sweep on a link has.
+LINK_COLUMNS = (
+    "baud",
+    "payload",
+    "noise",
+    "packets_a_second",
+    "mean_delay_ms",
+    "ci95_ms",
+    "p99_delay_ms",
+)
+
+
+def rate_key(scenario: Scenario) -> str:
+    """The setting that a cell's `baud` stands for."""
+    return "air_rate" if is_radio(scenario) else "baud"
+
+
 class Cell(NamedTuple):
     """What sets one run of a sweep apart from the others."""
 
@@ -31,12 +50,19 @@ class Cell(NamedTuple):
     load: float | None  # It is None where the base scenario gives rates or arrivals.
     fault: str  # Several faults are joined by `+`.
     seed: int
+    # These three are None in lock-step. On radios, `baud` is the air rate.
+    baud: int | None = None
+    payload: int | None = None
+    noise: float | None = None
 
     @property
     def faults(self) -> list[str]:
         return split_faults(self.fault)
 
     def scenario(self, base: Scenario) -> Scenario:
+        on_link: dict[str, Any] = {}
+        if base.virtual_time:
+            on_link = {rate_key(base): self.baud, "payload": self.payload, "noise": self.noise}
         return replace(
             base,
             protocol=self.protocol,
@@ -44,6 +70,7 @@ class Cell(NamedTuple):
             load=self.load,
             faults=self.faults,
             seed=self.seed,
+            **on_link,
         )
 
 
@@ -58,6 +85,9 @@ class Result(NamedTuple):
     mean_delay: float | None  # It is None where the run is unstable or cut short.
     p99_delay: int | None
     stable: bool
+    packets_a_second: float | None = None
+    mean_delay_ms: float | None = None
+    p99_delay_ms: float | None = None
 
     @property
     def cut_short(self) -> bool:
@@ -68,13 +98,16 @@ class Result(NamedTuple):
 def measure(cell: Cell, base: Scenario) -> Result:
     scenario = cell.scenario(base)
     with blaming_protocols():
-        outcome = simulate(scenario)
+        outcome = simulate_on_link(scenario) if scenario.virtual_time else simulate(scenario)
     stable = _is_stable(scenario, outcome)
     fields = packet_fields(outcome.accounts, outcome.slots)
     fields |= {"slots": outcome.slots, "collisions": outcome.collisions, "stable": stable}
+    fields |= millisecond_fields(outcome.delays_us)
+    if outcome.seconds:
+        fields["packets_a_second"] = round(fields["delivered"] / outcome.seconds, 3)
     if not stable or backlog.is_cut_short(scenario, outcome.accounts, outcome.slots):
-        fields |= {"mean_delay": None, "p99_delay": None}
-    return Result._make(fields[name] for name in Result._fields)
+        fields |= dict.fromkeys(("mean_delay", "p99_delay", "mean_delay_ms", "p99_delay_ms"))
+    return Result._make(fields.get(name) for name in Result._fields)
 
 
 def _is_stable(scenario: Scenario, outcome: Outcome) -> bool:
@@ -105,6 +138,13 @@ class Point(NamedTuple):
     mean_delay: float | None
     ci95: float | None  # This is half the width of the interval, or None with one seed.
     cut_short_seeds: int = 0
+    baud: int | None = None
+    payload: int | None = None
+    noise: float | None = None
+    packets_a_second: float | None = None
+    mean_delay_ms: float | None = None
+    ci95_ms: float | None = None
+    p99_delay_ms: float | None = None  # the highest of all seeds
 
     @property
     def setting(self) -> Setting:
@@ -121,9 +161,11 @@ def summarize(results: Iterable[tuple[Cell, Result]]) -> list[Point]:
 def _point(cell: Cell, runs: list[Result]) -> Point:
     unstable = [run for run in runs if not run.stable]
     cut_short = [run for run in runs if run.cut_short]
-    delays = []
-    if not unstable and not cut_short:
-        delays = [run.mean_delay for run in runs if run.mean_delay is not None]
+    timed = [] if unstable or cut_short else runs
+    delays = [run.mean_delay for run in timed if run.mean_delay is not None]
+    delays_ms = [run.mean_delay_ms for run in timed if run.mean_delay_ms is not None]
+    p99_delays_ms = [run.p99_delay_ms for run in timed if run.p99_delay_ms is not None]
+    rates = [run.packets_a_second for run in runs if run.packets_a_second is not None]
     arrived = sum(run.arrived for run in runs)
     delivered = sum(run.delivered for run in runs)
     return Point(
@@ -138,6 +180,13 @@ def _point(cell: Cell, runs: list[Result]) -> Point:
         mean_delay=fmean(delays) if delays else None,
         ci95=_half_width(delays),
         cut_short_seeds=len(cut_short),
+        baud=cell.baud,
+        payload=cell.payload,
+        noise=cell.noise,
+        packets_a_second=fmean(rates) if rates else None,
+        mean_delay_ms=fmean(delays_ms) if delays_ms else None,
+        ci95_ms=_half_width(delays_ms),
+        p99_delay_ms=max(p99_delays_ms, default=None),
     )
 
 

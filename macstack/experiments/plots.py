@@ -25,11 +25,17 @@ MAX_PANELS = 12
 
 LOAD_AXIS = "load (packets a slot)"
 NODES_AXIS = "nodes"
+BAUD_AXIS = "bits a second"
+PAYLOAD_AXIS = "payload (bytes)"
+NOISE_AXIS = "noise (share of bits)"
 
 # The settings that can go on the x axis, with the best choice first.
 _X_AXES: dict[str, Callable[[Point], float | str]] = {
     LOAD_AXIS: lambda point: point.load or 0,
     NODES_AXIS: lambda point: point.nodes,
+    PAYLOAD_AXIS: lambda point: point.payload or 0,
+    BAUD_AXIS: lambda point: f"{point.baud or 0:,}",
+    NOISE_AXIS: lambda point: f"{point.noise or 0:g}",
     "fault": lambda point: point.fault.replace(":", "\n").replace("+", "\n+"),
     "protocol": lambda point: point.protocol,
 }
@@ -103,7 +109,7 @@ def _page(
         axes = figure.add_subplot(rows, columns, place)
         _draw_panel(axes, panel, styles)
         _label_x_axis(axes, panel)
-        _label_delay_axis(axes, delays)
+        _label_delay_axis(axes, delays, "ms" if panel.points[0].baud else "slots")
     figure.legend(handles=_legend(panels, styles), loc="outside right center", frameon=False)
     return figure
 
@@ -215,14 +221,14 @@ def _label_categories(axes: Axes, categories: Sequence[str]) -> None:
     axes.grid(axis="x", which="minor", alpha=0.25)
 
 
-def _label_delay_axis(axes: Axes, scale: Scale) -> None:
+def _label_delay_axis(axes: Axes, scale: Scale, unit: str) -> None:
     if scale.is_log:
         axes.set_yscale("log")
-        axes.set_ylabel("mean delay (slots, logarithmic scale)")
+        axes.set_ylabel(f"mean delay ({unit}, logarithmic scale)")
         axes.set_ylim(scale.ticks[0] / _LOG_MARGIN, scale.ticks[-1] * _LOG_MARGIN)
         axes.tick_params(axis="y", which="minor", labelleft=False)
     else:
-        axes.set_ylabel("mean delay (slots)")
+        axes.set_ylabel(f"mean delay ({unit})")
         axes.set_ylim(0, 1.02 * scale.ticks[-1])
     axes.set_yticks(scale.ticks, [tick_label(tick) for tick in scale.ticks])
 
@@ -241,11 +247,16 @@ def by_protocol(points: Sequence[Point]) -> dict[str, list[Point]]:
 def panels_of(points: Sequence[Point]) -> list[Panel]:
     """A line for each protocol, against the first setting that varies.
 
-    Each combination of the other settings gets a panel of its own.
+    Each combination of the other settings gets a panel of its own. On a link, the delays are
+    those in milliseconds.
     """
+    if points[0].baud:
+        points = [
+            each._replace(mean_delay=each.mean_delay_ms, ci95=each.ci95_ms) for each in points
+        ]
     x_label = _first_varying(points)
     position = _X_AXES[x_label]
-    if x_label in (LOAD_AXIS, NODES_AXIS):
+    if x_label in (LOAD_AXIS, NODES_AXIS, PAYLOAD_AXIS):
         points = sorted(points, key=position)
     panels = group(points, lambda point: _panel_title(point, x_label))
     return [Panel(title, x_label, position, by_protocol(own)) for title, own in panels.items()]
@@ -264,6 +275,12 @@ def _panel_title(point: Point, x_label: str) -> str:
         settings.append(count(point.nodes, "node"))
     if x_label != LOAD_AXIS and point.load is not None:
         settings.append(f"load {point.load}")
-    if x_label != "fault":
+    if x_label != "fault" and not (point.baud and point.fault == NO_FAULT):
         settings.append("clean channel" if point.fault == NO_FAULT else point.fault)
-    return ", ".join(settings)
+    on_link = {
+        BAUD_AXIS: f"{point.baud or 0:,} bit/s",
+        PAYLOAD_AXIS: count(point.payload or 0, "byte"),
+        NOISE_AXIS: f"noise {point.noise or 0:g}",
+    }
+    of_link = [text for axis, text in on_link.items() if point.baud and axis != x_label]
+    return "\n".join(", ".join(row) for row in (settings, of_link) if row)

@@ -11,7 +11,7 @@ from macstack.experiments.cells import Point
 
 AXIS_CHARACTERS = 50  # About this many characters of tick labels fit along a panel.
 _LOG_SCALE_RATIO = 5  # Delays that are further apart than this get a logarithmic axis.
-_LEAST_DELAY = 1  # slot
+_LEAST_DELAY = 1  # slot or millisecond
 
 
 class Scale(NamedTuple):
@@ -34,7 +34,7 @@ def delay_scale(points: Iterable[Point], allow_log: bool) -> Scale:
     if allow_log and max(means) > _LOG_SCALE_RATIO * min(means):
         lowest = min(mean - half_width for mean, half_width in bars)
         # With few seeds an interval can reach below zero, which a logarithmic axis cannot show.
-        lowest = max(lowest, _LEAST_DELAY)
+        lowest = max(lowest, min(_LEAST_DELAY, *means))
         return Scale(is_log=True, ticks=_log_ticks(lowest, highest))
     locator = MaxNLocator(nbins=8, steps=[1, 2, 5, 10])
     return Scale(is_log=False, ticks=list(locator.tick_values(0, highest)))

@@ -5,6 +5,7 @@ processes use, and the tests hold all of them to the same trace.
 """
 
 from bisect import bisect_left, insort
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -36,6 +37,9 @@ class Outcome:
     collisions: int = 0  # the slots with `e`; where collisions are hidden, those that really were
     backlog: list[int] = field(default_factory=list)
     sampled_slots: int = 0  # how many slots the samples of the backlog cover
+    # These two are only for a run on a link.
+    seconds: float = 0
+    delays_us: Counter[int] = field(default_factory=Counter)
 
     @property
     def queued(self) -> int:
@@ -82,11 +86,16 @@ def _makes_promises(protocol: type[Protocol]) -> bool:
     return any(getattr(protocol, name) is not getattr(Protocol, name) for name in _PROMISES)
 
 
+def sampled_slots(scenario: Scenario) -> int:
+    """Those in which packets arrive."""
+    recorded = recorded_of(scenario)
+    return slots_of(scenario) if recorded is None else min(slots_of(scenario), recorded.end)
+
+
 def _stretches(scenario: Scenario, outcome: Outcome) -> Iterator[range]:
     """The slots of the run. Each stretch has been run by the time that the next is asked for."""
     slots = slots_of(scenario)
-    recorded = recorded_of(scenario)
-    sampled = slots if recorded is None else min(slots, recorded.end)
+    sampled = sampled_slots(scenario)
     for n in range(SAMPLES):
         yield range(sampled * n // SAMPLES, sampled * (n + 1) // SAMPLES)
         outcome.backlog.append(outcome.queued)

@@ -11,17 +11,32 @@ from pathlib import Path
 import msgspec
 
 from macstack.errors import InputError
-from macstack.experiments.cells import Cell, Point, Result
+from macstack.experiments.cells import LINK_COLUMNS, Cell, Point, Result
 from macstack.protocols.base import Schedule
 from macstack.protocols.registry import BUILT_IN, find_protocol
 from macstack.runner.backlog import too_many_queued
 from macstack.scenario.derived import network_of, runs_until_delivered, slots_of
+from macstack.scenario.links import collisions_of
 from macstack.scenario.scenario import Scenario
 from macstack.system.files import check_outputs, read_text, write_whole
 from macstack.text import count, reason
 
 _HEADER = (*Cell._fields, *Result._fields)
 _KEYS_SINCE_1_0 = ("revision", "until_delivered")  # Release 1.0's settings.json lacks these.
+# The settings that decide a result on a link, and are no column.
+_LINK_KEYS = (
+    "link",
+    "interval",
+    "turnaround",
+    "latency",
+    "guard",
+    "echo",
+    "slot_time",
+    "answer_time",
+    "mtu",
+    "network",
+    "frame_limit",
+)
 _MAX_CELLS_BYTES = 1 << 28
 _MAX_SETTINGS_BYTES = 1 << 20
 
@@ -47,7 +62,8 @@ class Store:
         if is_in_use and stored != wanted and not is_from_1_0:
             raise InputError(f"{folder} holds a sweep with other settings; name another --out")
 
-        self.results = _read_results(self.path)
+        self._columns = _columns(_HEADER, base.virtual_time)
+        self.results = _read_results(self.path, self._columns)
         if is_from_1_0:
             # The rows go before the settings change, so that a kill cannot leave them trusted.
             self._set_aside_outdated(base)
@@ -58,15 +74,18 @@ class Store:
     def add(self, cell: Cell, result: Result) -> None:
         self.results[cell] = result
         with self.path.open("a", newline="", encoding="utf-8") as file:
-            file.write(_to_csv([(*cell, *result)]))
+            file.write(_to_csv([self._row(cell)]))
 
     def save(self) -> None:
         write_whole(self.path, self._as_csv())
 
     def _as_csv(self) -> str:
         """The rows are in order, so that the file does not depend on who finished first."""
-        rows = [(*cell, *self.results[cell]) for cell in sorted(self.results)]
-        return _to_csv([_HEADER, *rows])
+        return _to_csv([self._columns, *map(self._row, sorted(self.results))])
+
+    def _row(self, cell: Cell) -> list[object]:
+        values = cell._asdict() | self.results[cell]._asdict()
+        return [values[column] for column in self._columns]
 
     def _set_aside_outdated(self, base: Scenario) -> None:
         kept = {
@@ -89,8 +108,14 @@ class Store:
         )
 
 
-def write_points(path: Path, points: Iterable[Point]) -> None:
-    write_whole(path, _to_csv([Point._fields, *points]))
+def write_points(path: Path, points: Sequence[Point]) -> None:
+    columns = _columns(Point._fields, is_on_link=any(point.baud for point in points))
+    rows = [[getattr(point, column) for column in columns] for point in points]
+    write_whole(path, _to_csv([columns, *rows]))
+
+
+def _columns(names: Sequence[str], is_on_link: bool) -> list[str]:
+    return [name for name in names if is_on_link or name not in LINK_COLUMNS]
 
 
 def _to_csv(rows: Iterable[Sequence[object]]) -> str:
@@ -99,25 +124,26 @@ def _to_csv(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _read_results(path: Path) -> dict[Cell, Result]:
+def _read_results(path: Path, columns: list[str]) -> dict[Cell, Result]:
     if not path.exists():
         return {}
     # A kill may have cut the last line short, so only lines with their newline count.
     *whole_lines, _ = read_text(path, _MAX_CELLS_BYTES).split("\n")
     rows = csv.reader(whole_lines)
     try:
-        if tuple(next(rows, _HEADER)) != _HEADER:
+        if next(rows, columns) != columns:
             raise ValueError("these are not a sweep's columns")
-        return dict(_parse_row(row) for row in rows if row)
+        return dict(_parse_row(row, columns) for row in rows if row)
     except (ValueError, csv.Error, msgspec.ValidationError) as error:
         raise InputError(f"{path}, line {rows.line_num}: {error}") from None
 
 
-def _parse_row(row: list[str]) -> tuple[Cell, Result]:
-    values = [value or None for value in row]
-    cell_columns = len(Cell._fields)
-    cell = msgspec.convert(values[:cell_columns], Cell, strict=False)
-    result = msgspec.convert(values[cell_columns:], Result, strict=False)
+def _parse_row(row: list[str], columns: list[str]) -> tuple[Cell, Result]:
+    if len(row) != len(columns):
+        raise ValueError(f"it has {count(len(row), 'value')}, and not {len(columns)}")
+    values = {column: value or None for column, value in zip(columns, row, strict=True)}
+    cell = msgspec.convert([values.get(name) for name in Cell._fields], Cell, strict=False)
+    result = msgspec.convert([values.get(name) for name in Result._fields], Result, strict=False)
     return cell, result
 
 
@@ -152,6 +178,10 @@ def _fingerprint(base: Scenario) -> dict[str, object]:
         fingerprint["collisions"] = base.collisions
     if base.offers:
         fingerprint["offers"] = list(base.offers)
+    if base.virtual_time:
+        del fingerprint["payload"]  # It is a column.
+        fingerprint |= {"format": 2} | {key: getattr(base, key) for key in _LINK_KEYS}
+        fingerprint |= {"collisions": collisions_of(base), "pair_loss": list(base.pair_loss)}
     return fingerprint
 
 

@@ -21,7 +21,7 @@ _CORE_HEADER = """\
 def write_library(sources: Path, out: Path) -> Path:
     """`sources` has `core` and `ports`. Returns the library's folder, which must not exist."""
     library = out / NAME
-    without_simulator = shutil.ignore_patterns("simulator.c")
+    without_simulator = shutil.ignore_patterns("simulator", "simulator.c")
     shutil.copytree(sources / "ports/arduino", library, ignore=without_simulator)
     for name in _MANIFESTS:
         manifest = library / name

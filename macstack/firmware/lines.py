@@ -29,7 +29,7 @@ def _spawn_pacer(fds: list[int], join_socket: int, **options: float) -> processe
 
 
 class _Line:
-    """Owns the pseudo-terminals and the pacer process. `options` are those of a `pacer.Wire`."""
+    """Owns the pseudo-terminals and the pacer process."""
 
     def __init__(self, ports: int, *, shared: bool, **options: float) -> None:
         if options["baud"] <= 0 or options["latency"] < 0 or not 0 <= options["noise"] <= 1:

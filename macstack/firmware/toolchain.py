@@ -105,7 +105,7 @@ def _check_system(target: str) -> None:
 
 def build_simulator() -> Path:
     """The program that runs an Uno's image."""
-    program = _folder_for("simavr", [], [SOURCES / uno.SIMULATOR]) / "simulator"
+    program = _folder_for("simavr", [], uno.simulator_files(SOURCES)) / "simulator"
     _make_once([program], lambda scratch: uno.compile_simulator(SOURCES, scratch / program.name))
     return program
 

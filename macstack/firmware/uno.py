@@ -8,7 +8,6 @@ from macstack.errors import InputError, MacstackError
 from macstack.firmware.arduino import write_library
 from macstack.system.programs import find_tool, missing, run_tool
 
-SIMULATOR = "ports/arduino/simulator.c"
 MAX_NODES, MAX_PAYLOAD = 16, 64  # of the test sketch
 
 _HARDWARE = (Path("/usr/share/arduino/hardware"), Path("/usr/share/arduino-builder"))
@@ -34,8 +33,13 @@ def compile_sketch(sketch: Path, sources: Path, macros: Sequence[str], folder: P
         shutil.move(built / f"{sketch.name}{suffix}", folder / f"node{suffix}")
 
 
+def simulator_files(sources: Path) -> list[Path]:
+    return [*sorted(sources.glob("ports/arduino/simulator/*.[ch]")), sources / "ports/stepping.h"]
+
+
 def compile_simulator(sources: Path, program: Path) -> None:
-    command = [find_tool("cc"), "-O2", "-Wall", SIMULATOR, "-lsimavr", "-o", str(program)]
+    units = [str(path) for path in simulator_files(sources) if path.suffix == ".c"]
+    command = [find_tool("cc"), "-O2", "-Wall", "-Iports", *units, "-lsimavr", "-o", str(program)]
     try:
         run_tool(command, sources)
     except MacstackError as error:

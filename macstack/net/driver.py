@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 from macstack.core.machine import Machine, Notice, Output, Signal, Wire1Heard, drain
 from macstack.core.station import Station
 from macstack.errors import InputError
-from macstack.net.event_loop import loop_clock
 from macstack.net.links import is_socket, open_link
-from macstack.net.links.link import Link, LinkDown, SerialOptions
+from macstack.net.links.link import Address, Link, LinkDown, SerialOptions, Timer
+from macstack.protocols.registry import ProtocolChoice
 
 if TYPE_CHECKING:
     from macstack.lockstep.both_wires import BothWires
@@ -26,6 +26,14 @@ RECONNECT_S = 0.1  # between a node's attempts to open its link
 
 def random_boot_id() -> int:
     return secrets.randbits(16)
+
+
+def station_at(url: Address, id: int, protocol: str, network: int, persist: bool) -> Station:
+    """A program's node. On a virtual port, all that is random about it comes from the port."""
+    if isinstance(url, str):
+        return Station(ProtocolChoice(id, protocol), random_boot_id(), network, persist)
+    choice = ProtocolChoice(id, protocol, seed=url.seed)
+    return Station(choice, url.start_program(), network, persist)
 
 
 class Driver:
@@ -47,7 +55,7 @@ class Driver:
         self.tap: Callable[[bytes, bool], None] | None = None  # told bytes, and if they were sent
         self.error: Exception | None = None
         self._changed = asyncio.Event()
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: Timer | None = None
         self._timer_at = 0.0
 
     @property
@@ -114,7 +122,7 @@ class Driver:
     def link_opened(self, link: Link) -> None:
         self.link = link
         self.is_open = True
-        self.now = loop_clock()
+        self.now = link.clock()
         self.machine.link_opened(link.port, self.now())
         self._changed.set()
         self.poll()
@@ -152,7 +160,7 @@ class Driver:
             return
         self._cancel_timer()
         self._timer_at = deadline
-        self._timer = asyncio.get_running_loop().call_later(deadline - self.now(), self._on_timer)
+        self._timer = self.link.call_later(deadline - self.now(), self._on_timer)
 
     def _cancel_timer(self) -> None:
         if self._timer:
@@ -168,7 +176,7 @@ class NodeDriver(Driver):
     """`secret` is for a channel of wire 1 on a socket."""
 
     def __init__(
-        self, station: Station, url: str, serial: SerialOptions, secret: str | None = None
+        self, station: Station, url: Address, serial: SerialOptions, secret: str | None = None
     ) -> None:
         super().__init__(station, station, serial)
         self._url = url

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from typing import Self
 
 from macstack.core.frames import BROADCAST, Incoming
-from macstack.core.machine import DEFAULT_BAUD
-from macstack.core.station import Station
 from macstack.errors import InputError
 from macstack.net import limits
-from macstack.net.driver import NodeDriver, random_boot_id
-from macstack.net.links.link import SerialOptions
+from macstack.net.driver import NodeDriver, station_at
+from macstack.net.links import baud_at
+from macstack.net.links.link import Address, SerialOptions
 from macstack.net.packet_socket import PacketSocket
 from macstack.protocols.base import MAX_NODES
-from macstack.protocols.registry import ProtocolChoice
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,14 +86,14 @@ def check_sizes(queue: int, buffer: int) -> None:
 
 @asynccontextmanager
 async def join(
-    url: str,
+    url: Address,
     id: int,
     *,
     queue: int = 64,
     buffer: int = 1024,
     secret: str | None = None,
     protocol: str = "",
-    baud: int = DEFAULT_BAUD,
+    baud: int | None = None,
     rts: bool = False,
     network: int = 0,
     persist: bool = False,
@@ -104,13 +102,13 @@ async def join(
 
     `queue` and `buffer` are the most packets that wait to be sent and to be read. Leaving the
     block waits until the queued packets have got through. With `persist`, the node waits for the
-    next hub or channel when one ends its run.
+    next hub or channel when one ends its run. `baud` is 115200, or that of a simulation's line.
     """
     if not 1 <= id <= MAX_NODES:
         raise InputError(f"a node's id is from 1 to {MAX_NODES}, not {id}")
     check_sizes(queue, buffer)
     limits.check_number("network", network)
-    station = Station(ProtocolChoice(id, protocol), random_boot_id(), network, persist)
-    driver = NodeDriver(station, url, SerialOptions(baud, rts), secret)
+    station = station_at(url, id, protocol, network, persist)
+    driver = NodeDriver(station, url, SerialOptions(baud_at(url, baud), rts), secret)
     async with PacketSocket(driver, queue, buffer).open() as socket:
         yield Endpoint(socket)

@@ -6,29 +6,27 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from macstack.core.frames import DEFAULT_MTU, DEFAULT_RADIO_MTU, AnyFrame, pack, protocol_code
 from macstack.core.hub import Hub
 from macstack.core.hub_states import State
-from macstack.core.machine import DEFAULT_BAUD
 from macstack.core.slots import HubSettings, Slots
-from macstack.core.station import Station
 from macstack.errors import InputError
 from macstack.net import limits
-from macstack.net.driver import Driver, random_boot_id
+from macstack.net.driver import Driver, station_at
 from macstack.net.endpoint import Endpoint, check_sizes
 from macstack.net.event_loop import background
-from macstack.net.links import is_socket, kept_open
-from macstack.net.links.link import SerialOptions
+from macstack.net.links import baud_at, is_socket, kept_open
+from macstack.net.links.link import Address, SerialOptions
 from macstack.net.packet_socket import PacketSocket
-from macstack.protocols.registry import ProtocolChoice, check_is_no_oracle, referees_copy
+from macstack.protocols.registry import check_is_no_oracle, referees_copy
 
 
 @asynccontextmanager
 async def hub(
-    port: str,
+    port: Address,
     nodes: int,
     id: int,
     *,
     protocol: str = "cima",
     network: int = 0,
-    baud: int = DEFAULT_BAUD,
+    baud: int | None = None,
     rts: bool = False,
     collisions: str | None = None,
     mtu: int | None = None,
@@ -44,6 +42,7 @@ async def hub(
     network waits while the program blocks the event loop.
     """
     check_sizes(queue, buffer)
+    baud = baud_at(port, baud)
     hides_collisions = limits.collisions_at(port, collisions) != "garbled"
     is_radio = limits.is_radio(port, collisions)
     if mtu is None:
@@ -66,7 +65,7 @@ async def hub(
     limits.check_answer_time(settings.answer_time_s, settings.guard_s, baud)
     check_is_no_oracle(protocol)
     slots = Slots(settings, referees_copy(protocol, nodes, hides_collisions))
-    own_node = Station(ProtocolChoice(id, protocol), random_boot_id(), network)
+    own_node = station_at(port, id, protocol, network, persist=False)
     driver = HubDriver(Hub(slots, own_node), rts)
     socket = PacketSocket(driver, queue, buffer)
     async with AsyncExitStack() as stack:
@@ -86,7 +85,7 @@ class HubDriver(Driver):
         return self.hub.state is State.IDLE
 
     @asynccontextmanager
-    async def open(self, url: str) -> AsyncIterator[None]:
+    async def open(self, url: Address) -> AsyncIterator[None]:
         """Raises MacstackError if the line has a hub already."""
         if is_socket(url):
             needs = "the serial port of a shared line, or a modem such as kiss:tcp://HOST:PORT"

@@ -5,6 +5,7 @@ from macstack.core.frames import MAX_NETWORK, MAX_NODES, MAX_PAYLOAD, MIN_MTU
 from macstack.core.hub_watch import LONGEST_SLOT_S
 from macstack.errors import InputError
 from macstack.net.links import is_packet_radio
+from macstack.net.links.link import Address
 from macstack.text import duration, parse_duration, unknown
 
 COLLISIONS = ("garbled", "silent", "capture")  # what a collision can be heard as
@@ -22,6 +23,8 @@ TIMES = {
     "timeout": (0.1, 86_400),
     "guard": (0, 0.065),
     "latency": (0, 5),
+    "turnaround": (0, 1),
+    "interval": (1e-3, 3600),
 }
 
 
@@ -54,7 +57,7 @@ def check_answer_time(answer_time: float | None, guard: float, baud: int) -> Non
         )
 
 
-def collisions_at(port: str, collisions: str | None) -> str:
+def collisions_at(port: Address, collisions: str | None) -> str:
     """The setting in force for a hub at this port."""
     if collisions is None:
         return "silent" if is_packet_radio(port) else "garbled"
@@ -63,6 +66,6 @@ def collisions_at(port: str, collisions: str | None) -> str:
     return collisions
 
 
-def is_radio(port: str, collisions: str | None) -> bool:
+def is_radio(port: Address, collisions: str | None) -> bool:
     """A transparent radio looks like any serial port, but no wire hides collisions."""
     return is_packet_radio(port) or collisions_at(port, collisions) != "garbled"

@@ -4,10 +4,10 @@ import os
 from dataclasses import replace
 
 from macstack.errors import InputError
-from macstack.lockstep.clock import Throttle
 from macstack.protocols.registry import ORACLES
 from macstack.runner.emulation import Emulation
 from macstack.runner.status import RunStatus, node_status
+from macstack.runner.throttle import Throttle
 from macstack.scenario import links as bus
 from macstack.scenario.derived import runs_until_delivered
 from macstack.scenario.scenario import Scenario
@@ -56,6 +56,8 @@ class Control:
         return "paused" if emulation.is_paused else "running"
 
     def _clock_name(self) -> str:
+        if self.emulation.scenario.virtual_time:
+            return "virtual time"
         if self._is_hub:
             return "hub"
         return "lock-step" if self.emulation.throttle else "real time"
@@ -67,7 +69,7 @@ class Control:
         if self._is_hub:
             raise InputError(
                 f"a hub cannot {purpose}: its nodes keep their own time on a shared medium;"
-                " that takes a run in lock-step"
+                " that takes a run with --virtual-time"
             )
         raise InputError(
             f"a run in real time cannot {purpose}: its slots follow the clock;"

@@ -5,17 +5,20 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 
 from macstack.capture.recorder import Recorder
 from macstack.errors import MacstackError
 from macstack.lockstep.bus_driver import BusDriver
-from macstack.lockstep.clock import Throttle
+from macstack.lockstep.clock import LockStep
 from macstack.lockstep.link_server import LinkServer
 from macstack.lockstep.realtime import RealTime, Timer
 from macstack.net.event_loop import sharpen_loop_clock
 from macstack.runner.csv_files import CsvOutput, PacketWriter, TraceWriter
 from macstack.runner.report import Report
 from macstack.runner.reporting import RunFacts, make_report
+from macstack.runner.throttle import Throttle
+from macstack.runner.virtual_hub import VirtualHub
 from macstack.scenario.derived import Overtime, slot_time_of, traffic_of
 from macstack.scenario.links import slot_airtime, too_short
 from macstack.scenario.scenario import Scenario
@@ -60,7 +63,7 @@ class Emulation:
         self.slot_time = slot_time_of(scenario)
         self.has_started = False
         self.has_ended = False
-        self.has_other_traffic = bool(scenario.offers)
+        self.has_other_traffic = bool(scenario.offers or scenario.interval)
         self.errors: list[str] = []  # the failures that are not a node's
         self.recorder = Recorder.of_channel(
             self.channel,
@@ -71,9 +74,11 @@ class Emulation:
         )
         self._warnings = list(plan.warnings)
         self._timer = timer or Timer()
-        self.throttle: Throttle | None = None  # only lock-step has one
-        if isinstance(self.medium, LinkServer) and not self.slot_time:
-            self.throttle = Throttle(self.medium, self._timer)
+        self.throttle = self._new_throttle()
+        self._nodes_time = self._timer.now  # the clock by which the nodes live
+        if isinstance(self.medium, VirtualHub):
+            self._nodes_time = self.medium.clock.time
+            self.recorder.use_clock(self._nodes_time)
         self._stack = AsyncExitStack()
         self._stopped = asyncio.Event()
         self._is_finished = False
@@ -82,6 +87,15 @@ class Emulation:
         self._began = 0.0
         self._seconds = 0.0
         self._changes_at_start: int | None = None  # of the roster, if it was complete then
+
+    def _new_throttle(self) -> Throttle | None:
+        """A run in real time has none."""
+        medium = self.medium
+        if isinstance(medium, VirtualHub):
+            return Throttle(self.channel, lambda slows_when_idle: medium, self._timer)
+        if isinstance(medium, LinkServer) and not self.slot_time:
+            return Throttle(self.channel, partial(LockStep, medium), self._timer)
+        return None
 
     def stop(self) -> None:
         """End `play` early."""
@@ -228,20 +242,20 @@ class Emulation:
         return sum(len(accounts[node].queue) for node in self.channel.roster.linked)
 
     async def _wait_for_nodes(self) -> None:
-        since = self._timer.now()
+        since = self._nodes_time()
         told: set[int] = set()
         while self.plan.min_nodes:
             ready = await self.medium.roll_call()
             if len(ready) >= self.plan.min_nodes:
                 return
             missing = set(self.channel.network.ids) - ready
-            waited = self._timer.now() - since
+            waited = self._nodes_time() - since
             if self.plan.patience is not None:
                 self._check_prospects(missing, waited, self.plan.patience)
             elif missing != told and waited > 1:
                 log.info("waiting for %s", name_nodes(missing))
                 told = missing
-                since = self._timer.now()
+                since = self._nodes_time()
 
     def _check_prospects(self, missing: set[int], waited: float, patience: float) -> None:
         """Raises if there is no point in waiting for these nodes any longer."""

@@ -13,7 +13,6 @@ from macstack.core.answer_times import RadioTimes
 from macstack.errors import InputError
 from macstack.firmware.device import Device, require_simulators
 from macstack.firmware.lines import Bus, Uart
-from macstack.firmware.toolchain import Image, build
 from macstack.lockstep.bus_driver import BusDriver
 from macstack.lockstep.connection import Connection
 from macstack.lockstep.link import FrameLink
@@ -22,15 +21,16 @@ from macstack.net.links.link import SerialOptions, serial_link
 from macstack.net.links.port_transport import DescriptorTransport
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
-from macstack.runner.media import air_of
+from macstack.runner.images import build_image, build_with_ids, without_test_agent
 from macstack.runner.node_processes import node_processes, start_up_time
 from macstack.runner.report import Report
+from macstack.runner.virtual_hub import VirtualHub
 from macstack.scenario import unused
 from macstack.scenario.derived import has_uart, slots_of
 from macstack.scenario.links import HUB, has_hub, is_radio, is_shared
 from macstack.scenario.scenario import Scenario
 from macstack.scenario.settings import seconds
-from macstack.sim.air import kiss_modems
+from macstack.sim.air import Air, kiss_modems
 from macstack.sim.hub_medium import HubMedium
 from macstack.sim.watcher import Truth
 from macstack.system.files import StrPath, check_outputs
@@ -38,6 +38,7 @@ from macstack.system.pty import Pty, require_ptys
 
 MAX_PACED_NODES = 64  # a simulated line writes every byte to every port, or takes a process
 START_UP = 5  # seconds for the nodes to start, beside the timeout
+VIRTUAL_PATIENCE = 20  # times that
 
 FILES_A_PORT = 8  # a pyserial port holds five descriptors, and its pseudo-terminal two
 _FILES_A_CABLE = 15  # a port, two pseudo-terminals, and the pipes of a pacer and of a device
@@ -48,8 +49,8 @@ _DEEPEST_FOLDER = 70  # characters; a deeper one leaves no room for the name of 
 _WITHOUT_PTYS = {
     "serial": "use --link tcp, --attach a board on a COM port, or use WSL",
     "bus": "use `macstack channel --bus` on a COM port, or WSL",
-    "rs485": "use `macstack hub` on a COM port, or WSL",
-    "radio": "use --link tcp with --collisions silent, or WSL",
+    "rs485": "use --virtual-time, `macstack hub` on a COM port, or WSL",
+    "radio": "use --virtual-time, or WSL",
 }
 
 
@@ -78,10 +79,16 @@ def plan_launch(scenario: Scenario, slots: int | None, warnings: Sequence[str]) 
     timeout = seconds(scenario, "timeout") or math.inf
     patience = timeout + START_UP + start_up_time(scenario.nodes)
     if is_radio(scenario):
+        patience += 2 * RadioTimes.LONELY_TIMEOUT_S
+    if scenario.virtual_time:
+        virtual = VirtualHub(scenario)
+        if not scenario.firmware:  # then only noise can hold a node up, and waiting costs little
+            patience *= VIRTUAL_PATIENCE
+        return RunPlan(virtual, virtual.launch, scenario.nodes, patience, slots, warnings)
+    if is_radio(scenario):
         hub = media.hub_medium(scenario)
         hub.channel.truth = Truth()
         launch = partial(_launch_on_radios, scenario, hub)
-        patience += 2 * RadioTimes.LONELY_TIMEOUT_S
         return RunPlan(hub, launch, scenario.nodes, patience, slots, warnings)
     if is_shared(scenario):
         medium = media.hub_medium(scenario) if has_hub(scenario) else media.bus_driver(scenario)
@@ -112,8 +119,17 @@ async def _launch_on_bus(
     scenario: Scenario, medium: BusDriver | HubMedium, stack: AsyncExitStack
 ) -> None:
     _check_processes(scenario, is_paced=True)
+    urls = await lay_bus(scenario, medium, stack)
+    stack.enter_context(node_processes(scenario, medium, urls))
+
+
+async def lay_bus(
+    scenario: Scenario, medium: BusDriver | HubMedium, stack: AsyncExitStack
+) -> dict[int, str]:
+    """Put the channel and the firmware on a new line. Returns the ports of the Python nodes."""
     allow_files(scenario.nodes * FILES_A_PORT)
-    images = await _build_with_ids(scenario)
+    images = await build_with_ids(scenario)
+    medium.channel.roster.applications |= without_test_agent(scenario)
     bus = Bus(scenario.nodes + 1, echo=scenario.echo, **_line_options(scenario))
     stack.enter_context(bus)
     if isinstance(medium, HubMedium):
@@ -122,33 +138,23 @@ async def _launch_on_bus(
         await stack.enter_async_context(medium.attach(bus.ports[0], SerialOptions(scenario.baud)))
     for node, image in images.items():
         stack.enter_context(Device(image, bus.ports[node]))
-    urls = {node: bus.ports[node] for node in _python_nodes(scenario)}
-    stack.enter_context(node_processes(scenario, medium, urls))
     for node in medium.channel.network.ids:
         medium.channel.roster.note_link(node, scenario.link)
+    return {node: bus.ports[node] for node in _python_nodes(scenario)}
 
 
 async def _launch_on_radios(scenario: Scenario, medium: HubMedium, stack: AsyncExitStack) -> None:
     _check_processes(scenario, is_paced=True)
     allow_files(scenario.nodes * FILES_A_PORT)
-    images = await _build_with_ids(scenario, MACSTACK_RADIO=1)
-    air = air_of(scenario, medium.channel)
+    images = await build_with_ids(scenario)
+    air = Air(media.air_settings(scenario), asyncio.get_running_loop())
+    media.report_misses(air, medium.channel)
     ports = stack.enter_context(kiss_modems(air, scenario.nodes + 1))
     await stack.enter_async_context(medium.driver.open(f"kiss:{ports[HUB]}"))
     for node, image in images.items():
         stack.enter_context(Device(image, ports[node]))
     urls = {node: f"kiss:{ports[node]}" for node in _python_nodes(scenario)}
     stack.enter_context(node_processes(scenario, medium, urls))
-
-
-async def _build_with_ids(scenario: Scenario, **defines: int) -> dict[int, Image]:
-    """There is no greeting on a shared medium, so each firmware has its id built in."""
-    if scenario.network and has_hub(scenario):
-        defines["NETWORK_ID"] = scenario.network
-    return {
-        node: await asyncio.to_thread(build, target, defines={"NODE_ID": node, **defines})
-        for node, target in scenario.firmware.items()
-    }
 
 
 async def _launch_on_links(scenario: Scenario, server: LinkServer, stack: AsyncExitStack) -> None:
@@ -182,7 +188,7 @@ def _python_nodes(scenario: Scenario) -> list[int]:
 
 
 def _check_system(scenario: Scenario) -> None:
-    if scenario.link in _WITHOUT_PTYS:
+    if scenario.link in _WITHOUT_PTYS and not scenario.virtual_time:
         require_ptys(f"--link {scenario.link}", _WITHOUT_PTYS[scenario.link])
     if scenario.firmware:
         require_simulators()
@@ -216,7 +222,7 @@ def _line_options(scenario: Scenario) -> dict[str, Any]:
 
 async def _boot(scenario: Scenario, target: str, stack: AsyncExitStack) -> str:
     """Returns the port at which the channel finds the device."""
-    image = await asyncio.to_thread(build, target)
+    image = await build_image(target)
     if not has_uart(scenario):
         return stack.enter_context(Device(image)).port
     near, far = stack.enter_context(Uart(**_line_options(scenario))).ports

@@ -43,6 +43,13 @@ def hub_medium(
     scenario: Scenario, *, rts: bool = False, own_node: Station | None = None
 ) -> HubMedium:
     network = network_of(scenario)
+    slots = hub_slots(scenario)
+    channel = HubChannel(network, slots, scenario.link, arrivals_of(scenario), faults_of(scenario))
+    return HubMedium(channel, own_node, rts, seconds(scenario, "timeout"))
+
+
+def hub_slots(scenario: Scenario) -> Slots:
+    network = network_of(scenario)
     settings = HubSettings(
         nodes=network.nodes,
         protocol=protocol_code(network.protocol, network.hides_collisions),
@@ -58,26 +65,26 @@ def hub_medium(
     protocol = referees_copy(
         network.protocol, network.nodes, network.hides_collisions, network.seed
     )
-    slots = Slots(settings, protocol)
-    channel = HubChannel(network, slots, scenario.link, arrivals_of(scenario), faults_of(scenario))
-    return HubMedium(channel, own_node, rts, seconds(scenario, "timeout"))
+    return Slots(settings, protocol)
 
 
-def air_of(scenario: Scenario, channel: HubChannel) -> Air:
-    """It tells the channel what the hub has missed, for the report and the capture."""
-    settings = AirSettings(
+def air_settings(scenario: Scenario) -> AirSettings:
+    return AirSettings(
         rate=scenario.air_rate,
         latency=seconds(scenario, "latency") or 0,
         frame_limit=scenario.frame_limit,
         collisions=collisions_of(scenario),
         pair_loss=pair_loss_of(scenario),
+        noise=(scenario.noise or 0) if scenario.virtual_time else 0,
         seed=scenario.seed,
     )
+
+
+def report_misses(air: Air, channel: HubChannel) -> None:
+    """Tell the channel what the hub has missed, for the report and the capture."""
 
     def note_miss(listener: int, data: bytes) -> None:
         if listener == HUB and (raw := without_padding(data)):
             channel.note_unheard(unpack(raw))
 
-    air = Air(settings)
     air.on_miss = note_miss
-    return air

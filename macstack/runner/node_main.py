@@ -11,13 +11,13 @@ import traceback
 from typing import NoReturn, TypedDict
 
 from macstack.errors import MacstackError
-from macstack.net.driver import NodeDriver, random_boot_id
+from macstack.net.driver import NodeDriver
 from macstack.net.event_loop import run_loop
 from macstack.net.links import is_socket
 from macstack.net.links.link import SerialOptions
 from macstack.protocols.plugins import blaming_protocols
 from macstack.protocols.registry import ProtocolChoice
-from macstack.sim.agent import AgentStation
+from macstack.sim.agent import AgentStation, boot_id_of
 from macstack.system.processes import die_with
 from macstack.text import printable
 
@@ -38,7 +38,7 @@ def run_node(parent: int, id: int, url: str, order: Order) -> NoReturn:
         os.dup2(2, 1)  # what a user's protocol prints must not pass for the run's output
         logging.getLogger("macstack").disabled = True  # the launcher says who is missing, and why
         choice = ProtocolChoice(id, order["protocol"], seed=order["seed"])
-        station = AgentStation(choice, random_boot_id(), order["network"])
+        station = AgentStation(choice, boot_id_of(id, order["seed"]), order["network"])
         driver = NodeDriver(station, url, SerialOptions(order["baud"]))
         driver.load_wire_1()
         with blaming_protocols():

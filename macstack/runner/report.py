@@ -75,6 +75,7 @@ class Report(Packets, frozen=True, kw_only=True):
     late_slots: int
     skipped_slots: int
     slots_per_second: float
+    virtual_seconds: float | None = None  # from the first slot to the last, in virtual time
     interrupted: bool
     capture_missed: int
     warnings: list[str]

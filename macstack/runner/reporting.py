@@ -9,6 +9,7 @@ from macstack.runner.backlog import delay_warnings
 from macstack.runner.explanations import explain_late_slots, explain_silent_nodes
 from macstack.runner.report import NodeReport, Report, millisecond_fields, packet_fields, spread
 from macstack.runner.starvation import starvation_warnings
+from macstack.runner.virtual_hub import VirtualHub
 from macstack.scenario.derived import delay_bound, load_warnings, offered_load, rates_of
 from macstack.scenario.scenario import Scenario
 from macstack.sim.channel import Channel
@@ -85,6 +86,7 @@ def make_report(scenario: Scenario, medium: Medium, facts: RunFacts) -> Report:
         late_slots=timing.late_slots if timing else 0,
         skipped_slots=timing.skipped_slots if timing else 0,
         slots_per_second=slots / facts.seconds if facts.seconds else 0.0,
+        virtual_seconds=round(medium.seconds, 6) if isinstance(medium, VirtualHub) else None,
         interrupted=facts.interrupted,
         capture_missed=facts.capture_missed,
         warnings=warnings,

@@ -21,7 +21,7 @@ class RunStatus(msgspec.Struct, frozen=True, kw_only=True):
     format: int = 1
     pid: int
     state: str  # waiting, running, paused or ended
-    clock: str  # lock-step, real time or hub
+    clock: str  # lock-step, virtual time, real time or hub
     protocol: str
     seed: int
     slot: int  # how many have ended

@@ -24,13 +24,15 @@ _SLOTS_ON_SLOW_LINKS = 1000
 
 
 def load_of(settings: Settings) -> float | None:
-    """The load in force, or None where rates or recorded arrivals take its place."""
-    if settings.rates is not None or settings.arrivals is not None:
+    """The load in force, or None where another kind of traffic takes its place."""
+    if (settings.rates, settings.arrivals, settings.interval) != (None, None, None):
         return None
     return _load_or_default(settings)
 
 
 def _load_or_default(settings: Settings) -> float:
+    if settings.interval is not None:
+        return 0  # Its packets arrive by the clock, and not by the slot.
     return DEFAULT_LOAD if settings.load is None else settings.load
 
 
@@ -60,6 +62,7 @@ def traffic_of(settings: Settings) -> dict[str, Any]:
         "arrivals": settings.arrivals,
         "load": load_of(settings),
         "burst": settings.burst,
+        "interval": settings.interval,
     }
     return {key: value for key, value in values.items() if value is not None}
 

@@ -87,15 +87,19 @@ def _needed_airtime(settings: Settings, network: Network) -> float:
 
 
 def check_fault(settings: Settings, text: str, fault: Fault) -> None:
-    """Refuse a fault that would let the nodes of a bus hear different things."""
+    """Refuse a fault that would let the nodes of a bus hear different things, in real time."""
     all_lose_beacon = fault.kind == "lost-beacon" and not fault.node
-    if not is_shared(settings) or fault.kind in _FAULT_KINDS or all_lose_beacon:
+    if not is_shared(settings) or settings.virtual_time:
+        return
+    if fault.kind in _FAULT_KINDS or all_lose_beacon:
         return
     why = "all nodes on a bus hear the same bytes"
     more = "--noise for bit errors"
     if is_radio(settings):
         why = "the hub sends one beacon to all radios"
         more = "--pair-loss for what single radios miss"
+    if has_hub(settings):
+        more += "; with --virtual-time it takes every fault"
     takes = "erase, loss, jam, reboot and lost-beacon for all"
     raise SettingError("faults", f"fault {text!r}: {why}; it takes {takes}, and {more}")
 
@@ -154,6 +158,24 @@ def check_hub(settings: Settings) -> None:
     guard = seconds(settings, "guard") or 0
     with blaming_setting("answer_time"):
         limits.check_answer_time(seconds(settings, "answer_time"), guard, settings.baud)
+
+
+GATEWAY = 1  # With an interval, this node is the hub's own, and all others send to it.
+
+
+def check_virtual_time(settings: Settings) -> None:
+    if settings.virtual_time and not has_hub(settings):
+        problem = "virtual time is for --link rs485 or radio; other links repeat in lock-step"
+        raise SettingError("virtual_time", problem)
+    if settings.virtual_time and "qemu" in settings.firmware.values():
+        problem = "the micro:bit runs only in real time; use host or uno, or no virtual time"
+        raise SettingError("firmware", problem)
+    if settings.interval is not None and not settings.virtual_time:
+        problem = "an interval needs --virtual-time, on --link rs485 or radio"
+        raise SettingError("interval", problem)
+    if settings.interval is not None and GATEWAY in settings.firmware:
+        problem = f"with an interval, node {GATEWAY} is the hub's own, and cannot be firmware"
+        raise SettingError("firmware", problem)
 
 
 RADIO_SETTINGS = ("air_rate", "frame_limit", "pair_loss")

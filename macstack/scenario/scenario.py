@@ -1,6 +1,7 @@
 """The `Scenario`: everything that decides a run, checked before anything starts."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 from macstack.core.frames import MAX_PAYLOAD, SLOT_MASK
@@ -27,6 +28,7 @@ from macstack.scenario.settings import (
     SettingError,
     Settings,
     blaming_setting,
+    is_sketch,
     recorded_of,
     seconds,
 )
@@ -76,6 +78,7 @@ def check(settings: Settings) -> None:
     """Raise SettingError for the first problem. Each check relies on those before it."""
     _check_ranges(settings)
     _check_link(settings)
+    links.check_virtual_time(settings)
     links.check_collisions(settings)
     _check_protocol(settings)
     _check_traffic(settings)
@@ -114,6 +117,8 @@ def _check_traffic(settings: Settings) -> None:
     given = [key for key in TRAFFIC_KEYS if getattr(settings, key) is not None]
     if len(given) > 1:
         raise SettingError(given[1], f"give {given[0]} or {given[1]}, not both")
+    if settings.interval is not None and settings.burst:
+        raise SettingError("burst", "burst shapes a load or rates, not an interval")
     if recorded_of(settings) is None:
         _check_rates(settings)
     elif settings.burst:
@@ -167,8 +172,10 @@ def _no_such_node(settings: Settings, node: int) -> str:
 
 def _check_firmware(settings: Settings) -> None:
     for node, target in settings.firmware.items():
-        if target not in FIRMWARE:
-            raise SettingError("firmware", unknown("firmware", target, FIRMWARE))
+        if is_sketch(target) and not Path(target).is_file():
+            raise SettingError("firmware", f"there is no sketch {target}")
+        if not is_sketch(target) and target not in FIRMWARE:
+            raise SettingError("firmware", unknown("firmware", target, [*FIRMWARE, "SKETCH.ino"]))
         if node in settings.attach:
             raise SettingError("firmware", f"node {node} cannot be both firmware and attached")
         _check_firmware_can_run(settings, target)
@@ -178,6 +185,8 @@ def _check_firmware_can_run(settings: Settings, target: str) -> None:
     if settings.protocol not in FIRMWARE_PROTOCOLS:
         known = ", ".join(FIRMWARE_PROTOCOLS)
         raise SettingError("firmware", f"the firmware runs {known}, not {settings.protocol}")
+    if is_sketch(target):
+        return  # It has limits of its own, and tells the hub if it does not fit.
     if target == "uno" and settings.baud != DEFAULT_BAUD:
         raise SettingError("baud", f"the uno's sketch runs at {DEFAULT_BAUD} baud")
     for key, limit in (_UNO_LIMITS if target == "uno" else _FIRMWARE_LIMITS).items():

@@ -18,7 +18,7 @@ from macstack.system.files import StrPath
 LINKS = ("unix", "tcp", "serial", "bus", "rs485", "radio", "memory")
 FIRMWARE = ("host", "qemu", "uno")
 FIRMWARE_PROTOCOLS = ("cima", "cima-paper", "cima-last", "cima-group")
-TRAFFIC_KEYS = ("load", "rates", "arrivals")  # A scenario gives at most one of these.
+TRAFFIC_KEYS = ("load", "rates", "arrivals", "interval")  # A scenario gives at most one of these.
 DEFAULT_LOAD = 0.8
 MAX_FRAME = packed_size(v2.Data, MAX_PAYLOAD)
 
@@ -79,6 +79,9 @@ class Settings:
     frame_limit: int = 255
     pair_loss: Sequence[str] = ()
     offers: Sequence[str] = ()
+    virtual_time: bool = False
+    turnaround: str | None = None
+    interval: str | None = None
 
     def __post_init__(self) -> None:
         nodes_given = not isinstance(self.nodes, _Default)
@@ -99,6 +102,11 @@ class Settings:
         if self.arrivals is None:
             return None
         return Recorded(self.arrivals, self.nodes)
+
+
+def is_sketch(firmware: str) -> bool:
+    """Whether it names a user's sketch for the Uno, and not one of FIRMWARE."""
+    return firmware.endswith(".ino")
 
 
 def recorded_of(settings: Settings) -> Recorded | None:

@@ -11,7 +11,7 @@ import tomli_w
 
 from macstack.errors import InputError
 from macstack.net.limits import TIMES
-from macstack.scenario.settings import TRAFFIC_KEYS, SettingError, Settings
+from macstack.scenario.settings import TRAFFIC_KEYS, SettingError, Settings, is_sketch
 from macstack.system.files import StrPath, read_text
 from macstack.text import unknown
 
@@ -79,6 +79,8 @@ def to_text(settings: Settings) -> str:
         is_empty_list = value in ([], ())  # The two differ, and either can stand for the default.
         if value != getattr(default, key) and not is_empty_list:
             table[key] = value
+    if settings.firmware:
+        table["firmware"] = _with_sketches_in(Path.cwd(), settings.firmware)
     for key in {"attach", "firmware"} & table.keys():
         table[key] = {str(node): device for node, device in table[key].items()}
     if settings.arrivals is not None:
@@ -98,10 +100,19 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
             settings[key] = msgspec.convert(_tidy(key, value), _TYPES[key], strict=False)
         except msgspec.ValidationError as error:
             raise SettingError(written_key, _wrong_type(key, error)) from None
+    # A relative path starts at the file, so that the two can be moved together.
     if "arrivals" in settings:
-        # A relative path starts at the file, so that the two can be moved together.
         settings["arrivals"] = str(path.parent / settings["arrivals"])
+    if "firmware" in settings:
+        settings["firmware"] = _with_sketches_in(path.parent, settings["firmware"])
     return settings
+
+
+def _with_sketches_in(folder: Path, firmware: Mapping[int, str]) -> dict[int, str]:
+    return {
+        node: str(folder / target) if is_sketch(target) else target
+        for node, target in firmware.items()
+    }
 
 
 def _load_table(text: str, path: Path) -> dict[str, Any]:
@@ -121,7 +132,7 @@ def _tidy(key: str, value: Any) -> Any:
         return {node: _tidy(key, item) for node, item in value.items()}
     if not isinstance(value, str):
         return value
-    if key in _PATH_KEYS or ":" in value:
+    if key in _PATH_KEYS or ":" in value or is_sketch(value.strip()):
         return value.strip()
     return value.strip().lower()
 

@@ -21,6 +21,7 @@ _LINK_SETTINGS = (
     "noise",
     "guard",
     "echo",
+    "turnaround",
     *links.HUB_SETTINGS,
     *links.RADIO_SETTINGS,
 )
@@ -64,16 +65,26 @@ def in_sweep(
     written: Mapping[str, Any], base: Scenario, faults: Sequence[str], seeds: Sequence[int]
 ) -> list[str]:
     """`written` holds the settings of the scenario file, and `faults` those of all cases."""
-    default = Scenario()
-    warnings = []
-    for key in _LINK_SETTINGS:
-        if key in written and written[key] not in (getattr(default, key), "memory"):
-            hint = "; a bit-error fault gives bit errors" if key == "noise" else ""
-            warnings.append(ignored(key, f"a sweep runs in lock-step, without links{hint}"))
+    if base.virtual_time:
+        warnings = _on_launched_links(base)
+        devices = [key for key in ("firmware", "attach") if written.get(key)]
+        warnings += [ignored(key, "a sweep has only Python nodes") for key in devices]
+    else:
+        warnings = _without_links(written)
     if "seed" in written and list(seeds) != [written["seed"]]:
         hint = f"write --seeds {written['seed']}, with the comma, for this one"
         warnings.append(ignored("seed", f"a sweep takes its seeds from --seeds; {hint}"))
     return warnings + _never_reached(base, faults, slots_of(base))
+
+
+def _without_links(written: Mapping[str, Any]) -> list[str]:
+    default = Scenario()
+    hints = {"noise": "; a bit-error fault gives bit errors", "link": "; or give it --link"}
+    return [
+        ignored(key, f"a sweep runs in lock-step, without links{hints.get(key, '')}")
+        for key in _LINK_SETTINGS
+        if key in written and written[key] not in (getattr(default, key), "memory")
+    ]
 
 
 def _if_set(scenario: Scenario, keys: Iterable[str], why: str) -> list[str]:
@@ -90,7 +101,8 @@ def _unused_hub_settings(scenario: Scenario) -> list[str]:
 def _unused_radio_settings(scenario: Scenario) -> list[str]:
     if links.is_radio(scenario):
         why = "emulated radios have --air-rate and --pair-loss"
-        return _if_set(scenario, ["baud", "noise", "echo"], why)
+        keys = ["baud", "echo"] if scenario.virtual_time else ["baud", "noise", "echo"]
+        return _if_set(scenario, keys, why)
     return _if_set(scenario, links.RADIO_SETTINGS, "it is for --link radio")
 
 
@@ -100,6 +112,8 @@ def _on_launched_links(scenario: Scenario) -> list[str]:
         links.unused_echo(scenario) + links.unused_guard(scenario) + _unused_hub_settings(scenario)
     )
     warnings += _unused_radio_settings(scenario)
+    if not scenario.virtual_time:
+        warnings += _if_set(scenario, ["turnaround"], "it is for --virtual-time")
     if scenario.firmware or scenario.attach:
         return warnings  # A device has a serial line, and can be slow to answer.
     if not has_serial_link(scenario):

@@ -12,6 +12,7 @@ from macstack.core.frames import AnyFrame, Damaged, Data, Foreign, Incoming, is_
 from macstack.core.machine import Outgoing, Output
 from macstack.core.outbox import Outbox
 from macstack.core.station import Station
+from macstack.protocols.chance import stream
 from macstack.protocols.registry import ProtocolChoice
 from macstack.sim.agent_frames import (
     NO_OFFER,
@@ -26,6 +27,11 @@ from macstack.sim.agent_frames import (
 )
 
 REBOOTED = "it was rebooted, and they may not have got through"
+
+
+def boot_id_of(node: int, seed: int) -> int:
+    """A node of a run starts only once, so the seed can choose it."""
+    return stream(seed, "boot", node).getrandbits(16)
 
 
 class Counters:

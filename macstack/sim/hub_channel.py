@@ -77,14 +77,22 @@ class HubChannel(Channel):
     # Opening a slot.
 
     def offer(self, node: int, slot: int) -> None:
+        self.offer_at(node, slot, self._now)
+
+    def offer_at(self, node: int, slot: int, time: float) -> None:
         super().offer(node, slot)
-        self.stopwatch.note_arrival(node, self.traffic.accounts[node].queue, self._now)
+        self.stopwatch.note_arrival(node, self.traffic.accounts[node].queue, time)
+
+    @property
+    def has_beacon(self) -> bool:
+        """Of the open slot. On a real medium, a fault can take it from all nodes or from none."""
+        return not self.injector.now.deaf
 
     def open_slot(self, now: float) -> list[AnyFrame]:
         """What to send. It is nothing if a fault takes the beacon away."""
         self._now = now
         self.begin_slot()
-        if self.injector.now.deaf:
+        if not self.has_beacon:
             return []
         frames: list[AnyFrame] = []
         for node in self.network.ids:

@@ -21,6 +21,7 @@ class Traffic:
         # It is told each delivered packet, and the slots of its arrival and its departure.
         self.on_departure: Callable[[Incoming, int | None, int], None] | None = None
         self.has_own_packets = False  # whether an application has had one delivered
+        self.gateway = 0  # the node to which all others send, if there is one
         self._network = network
         self._added: list[int] = []  # the nodes of packets that arrive beside the scenario's
         self._arrivals = arrivals
@@ -72,6 +73,8 @@ class Traffic:
 
     def destination_of(self, node: int) -> int:
         """Each test packet goes to the next node, and the last node's to node 1."""
+        if self.gateway not in (0, node):
+            return self.gateway
         return node % self._network.nodes + 1
 
     def has_news(self, node: int) -> bool:

@@ -9,9 +9,11 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from macstack.errors import MacstackError
 from macstack.net.endpoint import Packet
 from macstack.runner.report import Report
+from macstack.scenario.links import has_hub
 from macstack.scenario.scenario import Scenario
 from macstack.system.files import StrPath
-from macstack.testing.stepped import SteppedNetwork, TraceRow
+from macstack.testing.stepped import Stepped, SteppedNetwork, TraceRow
+from macstack.testing.stepped_hub import SteppedHub
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,10 +39,14 @@ def _in_thread(
 
 class Bench:
     """A context manager. The scenario's `firmware` and `attach` are its devices, and all other
-    nodes are Python nodes in this process. Nothing moves between calls."""
+    nodes are Python nodes in this process. Nothing moves between calls.
+
+    With the link `rs485` or `radio` it runs a hub on wire 2, in virtual time.
+    """
 
     def __init__(self, scenario: Scenario, *, capture: StrPath | None = None) -> None:
-        self._network = SteppedNetwork(scenario, capture)
+        network_class = SteppedHub if has_hub(scenario) else SteppedNetwork
+        self._network: Stepped = network_class(scenario, capture)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()

@@ -1,6 +1,7 @@
 """A network that moves only when it is stepped, for `Bench` and `conform`."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from macstack.lockstep.realtime import RealTime
 from macstack.net.endpoint import Packet, packet_of
 from macstack.protocols.base import Feedback
 from macstack.runner.control import Control
-from macstack.runner.emulation import COLLECT, Emulation
+from macstack.runner.emulation import COLLECT, Emulation, RunPlan
 from macstack.runner.launcher import plan_launch
 from macstack.runner.report import Report
 from macstack.scenario import unused
@@ -30,30 +31,27 @@ from macstack.system.files import StrPath, check_outputs
 TraceRow = tuple[int, str, int | None]  # slot, feedback and sender, as in a trace file
 
 
-class SteppedNetwork(Control, Watcher):
+class Stepped(Control, Watcher, ABC):
     """An async context manager. The scenario's devices are on their links, and all other nodes
     are in this process."""
 
-    channel: LinkChannel
-
-    def __init__(self, scenario: Scenario, capture: StrPath | None = None) -> None:
+    def __init__(self, scenario: Scenario, plan: RunPlan, capture: StrPath | None) -> None:
         check_outputs([capture], [scenario.arrivals])
-        in_force = replace(scenario, link="memory")
-        plan = plan_launch(in_force, None, unused.in_bench(scenario, in_force))
-        assert isinstance(plan.medium, LinkServer)
-        super().__init__(Emulation(in_force, plan))
+        super().__init__(Emulation(scenario, plan))
         self.trace: list[TraceRow] = []
-        self._server = plan.medium
-        self._clock = self.emulation.clock()
+        self.clock = self.emulation.clock()
+        self.packets: defaultdict[int, list[Packet]] = defaultdict(list)  # received, by node
         self._capture = capture
-        self._received: defaultdict[int, list[Packet]] = defaultdict(list)
+
+    @abstractmethod
+    def send(self, node: int, payload: bytes, to: int | None = None) -> None: ...
+
+    @abstractmethod
+    async def received(self, node: int) -> list[Packet]: ...
 
     async def open(self) -> None:
         await self.emulation.open(self._capture)
         self.channel.add_watcher(self)
-        for id, node in self._server.nodes.items():
-            if isinstance(node, InProcessNode):
-                node.client.agent.deliver_to(partial(self._keep, id))
 
     async def close(self) -> None:
         await self.emulation.close()
@@ -75,12 +73,43 @@ class SteppedNetwork(Control, Watcher):
 
     async def step(self, slots: int = 1) -> None:
         """Raises MacstackError if a device stops answering."""
-        earlier = len(self._server.failures)
+        failures = self.emulation.medium.failures
+        earlier = len(failures)
         if throttle := self.emulation.throttle:
             throttle.step(slots)  # so that idle slots do not wait for a program
-        await self._clock.run(self.channel.slot + slots)
-        if new_failures := self._server.failures[earlier:]:
+        await self.clock.run(self.channel.slot + slots)
+        if new_failures := failures[earlier:]:
             raise MacstackError(new_failures[0])
+
+    async def report(self) -> Report:
+        await self.emulation.medium.collect(COLLECT, final=False)
+        return self.emulation.report()
+
+    def keep(self, node: int, frame: Incoming) -> None:
+        self.packets[node].append(packet_of(frame))
+
+
+def device_error(node: int) -> InputError:
+    return InputError(f"node {node} is a device; only its own firmware sends and receives bytes")
+
+
+class SteppedNetwork(Stepped):
+    """On wire 1."""
+
+    channel: LinkChannel
+
+    def __init__(self, scenario: Scenario, capture: StrPath | None = None) -> None:
+        in_force = replace(scenario, link="memory")
+        plan = plan_launch(in_force, None, unused.in_bench(scenario, in_force))
+        assert isinstance(plan.medium, LinkServer)
+        super().__init__(in_force, plan, capture)
+        self._server = plan.medium
+
+    async def open(self) -> None:
+        await super().open()
+        for id, node in self._server.nodes.items():
+            if isinstance(node, InProcessNode):
+                node.client.agent.deliver_to(partial(self.keep, id))
 
     def send(self, node: int, payload: bytes, to: int | None = None) -> None:
         limit = MAX_PAYLOAD
@@ -126,20 +155,13 @@ class SteppedNetwork(Control, Watcher):
     async def received(self, node: int) -> list[Packet]:
         self._in_process(node)
         await self._server.collect(COLLECT, final=False)
-        return list(self._received[node])
-
-    async def report(self) -> Report:
-        await self._server.collect(COLLECT, final=False)
-        return self.emulation.report()
+        return list(self.packets[node])
 
     def first_late_slot(self) -> int | None:
-        return self._clock.timing.first_late if isinstance(self._clock, RealTime) else None
-
-    def _keep(self, node: int, frame: Incoming) -> None:
-        self._received[node].append(packet_of(frame))
+        return self.clock.timing.first_late if isinstance(self.clock, RealTime) else None
 
     def _in_process(self, node: int) -> InProcessNode:
         self.check_node(node)
         if isinstance(found := self._server.nodes.get(node), InProcessNode):
             return found
-        raise InputError(f"node {node} is a device; only its own firmware sends and receives bytes")
+        raise device_error(node)

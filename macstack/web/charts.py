@@ -5,9 +5,9 @@ from collections import deque
 import msgspec
 
 from macstack.core.frames import is_test
-from macstack.lockstep.clock import Throttle
 from macstack.lockstep.frames import Data
 from macstack.protocols.base import COLLISION, Feedback
+from macstack.runner.throttle import Throttle
 from macstack.sim.channel import Channel
 from macstack.sim.watcher import Mark, ShownFrame, Watcher
 

@@ -1,20 +1,16 @@
-"""A hub's line in simulated time, with a port that only listens."""
+"""A hub's line in virtual time, with a port that only listens."""
 
 import asyncio
 
-from macstack import Scenario
+from macstack import Scenario, Simulation
 from macstack.capture.listener import tap_frames
-from macstack.net.links.link import serial_link
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
 from tests.nodes import agent_station, plain_node
-from tests.simulated_time import Line, Loop, Timer, Transport, simulated_ports
-
-PASSIVE = 99  # the port of the listener
 
 
 class HubLine:
-    """Port 0 is the hub's, and port k is node k's. `starts` has the second at which some start.
+    """`macstack hub` and its nodes. `starts` has the second at which some of them start.
 
     After `record`, `tapped[k]` has what node k heard and sent.
     """
@@ -26,39 +22,31 @@ class HubLine:
         self.ids = [id for id in ids if id != own_id]
         own_node = agent_station(own_id, scenario.network) if own_id else None
         self.medium = media.hub_medium(scenario, own_node=own_node)
-        ports = [0, *self.ids, PASSIVE]
-        self.line = Line(ports, shared=True, baud=scenario.baud, echo=echo, noise=noise)
+        self.simulation = Simulation(baud=scenario.baud, noise=noise)
+        self.echo = echo
         self.tapped = {id: [] for id in self.ids}
 
     def record(self, folder):
         """Writes the hub's capture as `hub`, and a dump of the line's bytes as `line`."""
         dump = bytearray()
-        self.line.listeners[PASSIVE] = dump.extend
+        self.simulation.port().hear = dump.extend
         at_start = self.scenario.nodes - len(self.starts)
         plan = RunPlan(self.medium, self._open_links, at_start, 10, self.scenario.slots)
-        with (
-            simulated_ports(self._open),
-            asyncio.Runner(loop_factory=Loop) as runner,
-        ):
-            report = runner.run(
-                Emulation(self.scenario, plan, Timer()).play(capture=folder / "hub")
-            )
-            runner.run(asyncio.sleep(0.1))  # The last frame is still on the line.
+        report = self.simulation.run(Emulation(self.scenario, plan).play(capture=folder / "hub"))
+        self.simulation.run(asyncio.sleep(0.1))  # The last frame is still on the line.
         (folder / "line").write_bytes(dump)
         return report
-
-    async def _open(self, url, receiver, options):
-        link = serial_link(url, receiver, options)
-        Transport(self.line, int(url.removeprefix("sim://")), link)
-        return link
 
     async def _open_links(self, stack):
         for id in self.ids:
             stack.callback(asyncio.create_task(self._run_node(id)).cancel)
-        await stack.enter_async_context(self.medium.driver.open("sim://0"))
+        await stack.enter_async_context(self.medium.driver.open(self._new_port()))
 
     async def _run_node(self, id):
         await asyncio.sleep(self.starts.get(id, 0))
-        driver = plain_node(id, f"sim://{id}", self.scenario.network, self.scenario.baud)
+        driver = plain_node(id, self._new_port(), self.scenario.network, self.scenario.baud)
         tap_frames(driver, self.tapped[id].append)
         await driver.run()
+
+    def _new_port(self):
+        return self.simulation.port(echo=self.echo)

@@ -1,4 +1,4 @@
-"""The simulated lines, and whole networks on a shared one."""
+"""Whole networks of wire 1 on a shared line."""
 
 import random
 
@@ -8,34 +8,10 @@ from macstack import Scenario
 from macstack.capture.reader import Capture
 from macstack.capture.records import Kind
 from macstack.core.frames import Damaged
-from macstack.firmware.pacer import Wire
 from macstack.firmware.toolchain import ASSERTIONS
 from macstack.lockstep.codec import unpack
 from macstack.sim.watcher import Mark
 from tests.simulated_time import Run, c_core
-
-
-def heard(wire, now):
-    return {port: bytes(data) for port, data in wire.advance(now)}
-
-
-def test_bytes_take_their_time_and_then_the_latency():
-    wire = Wire([0], [1], baud=10_000, latency=0.016)
-    wire.advance(5.0)
-    wire.queues[0] += b"abcd"
-    assert heard(wire, 5.0025) == heard(wire, 5.0175) == {}
-    assert heard(wire, 5.0185) == {1: b"ab"}
-    assert heard(wire, 5.0205) == {1: b"cd"}
-
-
-@pytest.mark.parametrize("echo", [False, True])
-def test_only_the_bytes_that_overlap_are_garbled(echo):
-    wire = Wire([0, 1, 2], [0, 1, 2], baud=10_000, echo=echo)
-    wire.queues[0] += b"same same, then alone"
-    wire.queues[1] += b"same same"
-    result = heard(wire, 1)
-    assert result[2][:9] != b"same same" and result[2][9:] == b", then alone"
-    assert result.get(0) == (result[2] if echo else None)
 
 
 @pytest.mark.needs("cc", "arm-none-eabi-gcc", "qemu-system-arm")

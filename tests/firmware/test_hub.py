@@ -1,4 +1,4 @@
-"""The C hub under the sanitizers, on a line in simulated time: beside the Python hub, and with
+"""The C hub under the sanitizers, on a line in virtual time: beside the Python hub, and with
 Python nodes."""
 
 import asyncio
@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import pytest
 
+import macstack
 from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, protocol_code
 from macstack.lockstep.codec import Decoder, encode
@@ -16,7 +17,7 @@ from macstack.net.event_loop import background
 from macstack.protocols.base import Feedback
 from tests.firmware.scripted import intact
 from tests.firmware.scripted_hub import compile_hub
-from tests.hub.rig import HUB, Net, Sender, now, simulated
+from tests.hub.programs import HUB, USB_HOLD, Programs, Sender, later
 
 pytestmark = pytest.mark.needs("cc")
 
@@ -31,18 +32,18 @@ def program(tmp_path_factory):
 class CHub:
     def __init__(self, net, process):
         self.packets, self.fates = [], []
-        self._net, self._process = net, process
+        self._port, self._process = net.ports[HUB], process
         self._input = bytearray()
-        self.data_received = self._input.extend
-        net.line.listeners[HUB] = net._adapter(HUB, self)
+        self._port.hear = self._input.extend
+        self._port.medium.timing_taps.add(self._port)
 
     async def send(self, payload, to=None):
         self._call(f"send {to or BROADCAST} {payload.hex()}")
 
     async def run(self):
-        start = now()
+        start = self._port.time()
         while True:
-            clock = round(1e6 * (now() - start))
+            clock = round(1e6 * (self._port.time() - start))
             heard = self._input.hex()
             self._input.clear()
             busy = self._call(f"poll {clock} {heard}") - clock
@@ -53,7 +54,7 @@ class CHub:
         for line in self._process.stdout:
             match line.rstrip("\n").split(" "):
                 case ["frame", data]:
-                    self._net.line.write(HUB, bytes.fromhex(data))
+                    self._port.write(bytes.fromhex(data))
                 case ["packet", src, payload]:
                     self.packets.append((int(src), bytes.fromhex(payload)))
                 case ["outcome", fate]:
@@ -75,7 +76,7 @@ async def c_hub(program, net, nodes=4, protocol="cima", network=0, answer_time=0
 
 
 def answer_time(net):
-    return net.frames(v2.Announce)[-1].answer_time * v2.ANSWER_TIME_UNIT_S
+    return net.frames("Announce")[-1].answer_time * v2.ANSWER_TIME_UNIT_S
 
 
 class Script:
@@ -87,7 +88,7 @@ class Script:
         self._net = net
         self._decoder = Decoder()
         self.broadcasts = {}  # the sender of each, by its slot
-        net.line.listeners[5] = self._hear
+        net.ports[5].hear = self._hear
 
     def _hear(self, data):
         for frame in self._decoder.feed(data):
@@ -97,7 +98,8 @@ class Script:
                 self._say(encode([v2.ack_of(frame, v2.Receipt.TAKEN)]))
 
     def _say(self, data):
-        asyncio.get_running_loop().call_later(0.0005, self._net.line.listeners[HUB], data)
+        if data:
+            later(0.0005, self._net.ports[HUB].hear, data)
 
     def _answer(self, chance, slot):
         pick = chance.choice
@@ -133,29 +135,32 @@ class Script:
 
 
 @pytest.mark.parametrize("protocol", ["cima", "cima-last", "cima-paper", "cima-group"])
-@simulated
-async def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
+def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
     settings = {"protocol": protocol, "network": Script.NETWORK}
+
+    async def play(net, running):
+        async with running as hub:
+            while not net.frames("Beacon"):
+                await asyncio.sleep(0.0001)
+            for dst in (2, 2, None, 3, 2):
+                await hub.send(b"from the hub", to=dst)
+            while len(net.frames("Beacon")) < 500:
+                await asyncio.sleep(0.1)
+            if isinstance(hub, macstack.Endpoint):
+                hub._socket.discard()
+
     beacons = []
     for is_c in (False, True):
-        net = Net()
+        simulation = macstack.Simulation(turnaround=0)
+        net = Programs(simulation)
         script = Script(net)
         if is_c:
             running = c_hub(program, net, answer_time=2000, **settings)
         else:
             running = net.hub(answer_time="2ms", **settings)
-        async with running as hub:
-            while not net.frames(v2.Beacon):
-                await asyncio.sleep(0.0001)
-            for dst in (2, 2, None, 3, 2):
-                await hub.send(b"from the hub", to=dst)
-            while len(net.frames(v2.Beacon)) < 500:
-                await asyncio.sleep(0.1)
-            if not is_c:
-                hub._socket.discard()
-                hub._socket.driver.station._inbox._unconfirmed.clear()
-        assert BROADCAST in [data.dst for data in net.frames(v2.Data, HUB)]
-        beacons.append(net.frames(v2.Beacon)[:500])
+        simulation.run(play(net, running))
+        assert BROADCAST in [data.dst for data in net.frames("Data", HUB)]
+        beacons.append([beacon._frame for beacon in net.frames("Beacon")[:500]])
     assert beacons[0] == beacons[1]
     assert {beacon.history % 4 for beacon in beacons[0]} == set(Feedback)
     assert {beacon.winner for beacon in beacons[0]} == {0, 1, 2, 3, 4}
@@ -164,13 +169,14 @@ async def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
 
 
 @pytest.mark.parametrize("protocol", ["cima", "cima-group"])
-@simulated
+@pytest.mark.macstack(noise=0.0002, seed=2)
 async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_the_hub(
-    program, protocol
+    net, program, protocol
 ):
-    net = Net(noise=0.0002, echo=True)
+    net.use_ports(range(5), echo=True)
     senders = {2: Sender(to=1), 3: Sender(to=4), 4: Sender(to=3)}
-    tasks = {id: net.start(net.join(id), sender) for id, sender in senders.items()}
+    for id, sender in senders.items():
+        net.start(net.join(id), sender)
 
     async def all_are_served():
         goals = {sender: len(sender.confirmed) + 15 for sender in senders.values()}
@@ -180,7 +186,7 @@ async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_th
 
     async with c_hub(program, net, protocol=protocol) as first:
         await all_are_served()
-        await net.crash(tasks[2], port=2)
+        net.ports[2].crash()
         net.start(net.join(2), senders[2])
         await all_are_served()
     async with c_hub(program, net, protocol=protocol) as second:
@@ -188,12 +194,10 @@ async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_th
     senders[2].check([payload for _, payload in first.packets + second.packets])
     senders[3].check(net.payloads(4))
     senders[4].check(net.payloads(3))
-    assert not senders[3].failed and not senders[4].failed
+    assert not senders[3].errors and not senders[4].errors
 
 
-@simulated
-async def test_its_own_node_learns_the_fate_of_its_packets(program):
-    net = Net()
+async def test_its_own_node_learns_the_fate_of_its_packets(net, program):
     net.start(net.join(2))
     async with c_hub(program, net) as hub:
         await hub.send(b"to nobody", to=3)
@@ -202,27 +206,23 @@ async def test_its_own_node_learns_the_fate_of_its_packets(program):
     assert (net.payloads(2), hub.fates) == ([b"hello"], [CONFIRMED, UNCONFIRMED])
 
 
-@simulated
-async def test_a_slow_node_needs_no_setting_and_slows_the_line_only_while_it_is_there(program):
-    net = Net()
+async def test_a_slow_node_needs_no_setting_and_slows_the_line_only_while_it_is_there(net, program):
     net.start(net.join(2))
     async with c_hub(program, net, nodes=3, protocol="cima-group") as hub:
         await asyncio.sleep(1.5)
         assert answer_time(net) < 0.002
-        net.usb.add(3)
+        net.use_ports([3], hold=USB_HOLD)
         sender = Sender(to=1, packets=10)
-        slow = net.start(net.join(3), sender)
+        net.start(net.join(3), sender)
         await asyncio.wait_for(sender.done.wait(), 6)
         await asyncio.sleep(1.1)
         assert len(sender.confirmed) == len(hub.packets) == 10 and answer_time(net) > 0.008
-        await net.crash(slow, port=3)
+        net.ports[3].crash()
         await asyncio.sleep(14)
         assert answer_time(net) < 0.004
 
 
-@simulated
-async def test_it_needs_no_node_of_its_own(program):
-    net = Net()
+async def test_it_needs_no_node_of_its_own(net, program):
     net.start(net.join(2))
     async with c_hub(program, net, id=0) as hub, net.join(1) as one:
         await hub.send(b"from nobody", to=2)
@@ -230,23 +230,21 @@ async def test_it_needs_no_node_of_its_own(program):
     assert net.payloads(2) == [b"hello"]
 
 
-@simulated
-async def test_on_a_radio_it_lets_its_own_broadcast_leave_before_the_next_beacon(program):
-    net = Net()
+async def test_on_a_radio_it_lets_its_own_broadcast_leave_before_the_next_beacon(
+    simulation, net, program
+):
     async with c_hub(program, net, answer_time=30_000, radio=1) as hub:
         await hub.send(b"to all")
         await asyncio.sleep(0.3)
-    [pause] = [b[0] - a[0] for a, b in pairwise(net.sent) if type(a[2]) is v2.Data]
+    [pause] = [b.time - a.time for a, b in pairwise(simulation.frames) if a.kind == "Data"]
     assert pause > 0.03
 
 
-@simulated
-async def test_a_line_that_is_never_silent_does_not_stop_it(program):
-    net = Net()
-    net.line.write(5, random.Random(1).randbytes(12_000))
+async def test_a_line_that_is_never_silent_does_not_stop_it(net, program):
+    net.ports[5].write(random.Random(1).randbytes(12_000))
     async with c_hub(program, net):
         await asyncio.sleep(1)
-    assert len(net.frames(v2.Beacon)) > 3
+    assert len(net.frames("Beacon")) > 3
 
 
 @pytest.mark.parametrize(

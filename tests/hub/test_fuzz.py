@@ -6,12 +6,13 @@ import zlib
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import macstack
 from macstack.core import frames as v2
 from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_IP, FLAG_SEGMENT, Damaged
 from macstack.core.machine import Outgoing
 from macstack.errors import InputError
 from macstack.lockstep.codec import Decoder, encode, pack, unpack, wire_size
-from tests.hub.rig import Net, Sender, simulated
+from tests.hub.programs import Programs, Sender
 from tests.nodes import agent_station
 from tests.strategies import frames as v1_frames
 
@@ -97,16 +98,17 @@ def test_a_node_answers_any_frames_with_frames_that_can_be_sent(frames):
     pause=st.sampled_from([0.0003, 0.003, 0.02]),
 )
 def test_the_hub_is_back_at_work_after_any_frames_and_bytes(junk, pause):
-    @simulated
+    simulation = macstack.Simulation()
+    net = Programs(simulation)
+
     async def run():
-        net = Net()
         # The junk reaches only the hub, since a forged Announce or End would command a node.
         async with net.hub(), net.join(2) as two:
             for part in junk:
-                net.line.listeners[0](part if type(part) is bytes else encode([part]))
+                net.ports[0].hear(part if type(part) is bytes else encode([part]))
                 await asyncio.sleep(pause)
             sender = Sender(to=1, packets=5)
             await asyncio.wait_for(sender(two), 6)
             assert len(sender.confirmed) == 5
 
-    run()
+    simulation.run(run())

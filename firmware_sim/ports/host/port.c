@@ -1,6 +1,7 @@
 /* The host port: a process on a serial port, or on a new pseudo-terminal that it names.
  *
- *     node [PORT]        SIGUSR1 is its reset button
+ *     node [PORT]                 SIGUSR1 is its reset button
+ *     node --stepped SOCKET_FD    in a simulation's virtual time
  */
 #define _XOPEN_SOURCE 700
 #define _DEFAULT_SOURCE
@@ -10,6 +11,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/select.h>
 #include <termios.h>
 #include <time.h>
@@ -18,6 +20,7 @@
 #include "app.h"
 #include "line.h"
 #include "macstack_port.h"
+#include "stepping.h"
 
 static int line; /* the serial port's file descriptor */
 
@@ -27,11 +30,18 @@ static size_t input_next;
 
 static volatile sig_atomic_t reset_pressed;
 
+/* In virtual time, orders bring the input and the boot id, and answers take the output. */
+static bool is_stepped;
+static step_order order;
+static step_answer answer = {.has_radio = MACSTACK_RADIO};
+
 /* ---- Reading and writing the line ---- */
 
 int line_read(void)
 {
     if (input_next == input_size) {
+        if (is_stepped)
+            return -1;
         ssize_t size = read(line, input, sizeof input);
         if (size < 0 && errno == EAGAIN)
             return -1;
@@ -47,6 +57,11 @@ void line_write(const uint8_t *bytes, size_t size, uint16_t guard_us)
 {
     struct timespec guard = {.tv_nsec = 1000L * guard_us};
 
+    if (is_stepped) {
+        for (size_t i = 0; i < size; i++)
+            step_put(&answer, bytes[i], order.time_ns + (uint64_t)guard.tv_nsec);
+        return;
+    }
     if (guard_us > 0)
         nanosleep(&guard, NULL);
     /* If nobody reads, the bytes are lost, as they would be from a UART. */
@@ -89,6 +104,8 @@ uint16_t macstack_port_boot_id(void)
 {
     struct timespec now;
 
+    if (is_stepped)
+        return (uint16_t)order.value;
     clock_gettime(CLOCK_REALTIME, &now);
     return (uint16_t)((now.tv_nsec / 1000) ^ now.tv_sec);
 }
@@ -193,11 +210,39 @@ static void boot(macstack_node *node)
     macstack_set_network(node, NETWORK_ID);
 }
 
+static void take_step(macstack_node *node, int socket)
+{
+    for (size_t left = order.size; left > 0; left -= input_size) {
+        input_next = 0;
+        input_size = left < sizeof input ? left : sizeof input;
+        step_read(socket, input, input_size);
+        app_run(node);
+    }
+    print_new_refusal(node);
+    answer.time_ns = order.time_ns;
+    step_send_answer(socket, &answer);
+}
+
+static void run_stepped(macstack_node *node, int socket)
+{
+    is_stepped = true;
+    step_send_answer(socket, &answer);
+    for (;;) {
+        step_read(socket, &order, sizeof order);
+        if (order.command == STEP_RUN)
+            take_step(node, socket);
+        else if (order.command == STEP_SWITCH_ON || order.command == STEP_RESET)
+            boot(node);
+    }
+}
+
 int main(int argc, char **argv)
 {
     static macstack_node node;
     sigset_t waiting_mask;
 
+    if (argc == 3 && strcmp(argv[1], "--stepped") == 0)
+        run_stepped(&node, atoi(argv[2]));
     install_reset_button(&waiting_mask);
     open_line(argc > 1 ? argv[1] : NULL);
     boot(&node);

@@ -9,9 +9,10 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from importlib import import_module
 from types import ModuleType
 
+from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError, MacstackError
 from macstack.net.event_loop import sharpen_loop_clock
-from macstack.net.links.link import Link, LinkDown, Receiver, SerialOptions
+from macstack.net.links.link import Address, Link, LinkDown, Receiver, SerialOptions
 
 SOCKETS = ("tcp", "unix")  # these modules also have `listen` and `is_private`
 SCHEMES = (*SOCKETS, "kiss")
@@ -30,16 +31,25 @@ def module_for(url: str) -> ModuleType:
     return import_module(f"{__name__}.{scheme if scheme in SCHEMES else 'serial_port'}")
 
 
-def is_socket(url: str) -> bool:
-    return scheme_of(url) in SOCKETS
+def is_socket(url: Address) -> bool:
+    return isinstance(url, str) and scheme_of(url) in SOCKETS
 
 
-def is_packet_radio(url: str) -> bool:
-    return scheme_of(url) == "kiss"
+def is_packet_radio(url: Address) -> bool:
+    return scheme_of(url) == "kiss" if isinstance(url, str) else url.is_packet_radio
 
 
-async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
+def baud_at(url: Address, baud: int | None) -> int:
+    """A virtual port knows the rate of its line."""
+    if baud is not None:
+        return baud
+    return DEFAULT_BAUD if isinstance(url, str) else url.baud or DEFAULT_BAUD
+
+
+async def open_link(url: Address, receiver: Receiver, options: SerialOptions) -> Link:
     """Raises LinkDown where the other end may yet appear, and InputError where it cannot."""
+    if not isinstance(url, str):
+        return url.open_link(receiver, options)
     sharpen_loop_clock()
     link: Link = await module_for(url).open_link(url, receiver, options)
     return link
@@ -56,7 +66,7 @@ def is_private(url: str) -> bool:
     return bool(module_for(url).is_private(url))
 
 
-async def open_now(url: str, receiver: Receiver, options: SerialOptions) -> Link:
+async def open_now(url: Address, receiver: Receiver, options: SerialOptions) -> Link:
     """For one who does not wait for the other end, so that any failure is an InputError."""
     try:
         return await open_link(url, receiver, options)
@@ -66,7 +76,7 @@ async def open_now(url: str, receiver: Receiver, options: SerialOptions) -> Link
 
 @asynccontextmanager
 async def kept_open(
-    url: str,
+    url: Address,
     new_receiver: Callable[[], Receiver],
     options: SerialOptions,
     is_wanted: Callable[[], bool],

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, cast
 
 from macstack.core.framing import Cobs
 from macstack.core.machine import DEFAULT_BAUD, Port
 from macstack.errors import MacstackError
+from macstack.net.event_loop import loop_clock
 
 log = logging.getLogger("macstack")
 
@@ -33,6 +35,26 @@ class Receiver(Protocol):
     def link_closed(self) -> None: ...
 
 
+class Timer(Protocol):
+    def cancel(self) -> None: ...
+
+
+class VirtualPort(Protocol):
+    """What can stand in place of a URL: a port that brings its own clock and randomness."""
+
+    is_packet_radio: bool
+    baud: int | None
+    seed: int
+
+    def start_program(self) -> int:
+        """Returns the boot id of a program that is about to open the port."""
+
+    def open_link(self, receiver: Receiver, options: SerialOptions) -> "Link": ...
+
+
+Address = str | VirtualPort
+
+
 class Link(asyncio.Protocol):
     """`kind` is as in a report: unix, tcp or serial."""
 
@@ -48,6 +70,12 @@ class Link(asyncio.Protocol):
         self.data_received = receiver.data_received  # type: ignore[method-assign]
         self._receiver = receiver
         self._listen_only = listen_only
+
+    def clock(self) -> Callable[[], float]:
+        return loop_clock()
+
+    def call_later(self, delay_s: float, callback: Callable[[], None]) -> Timer:
+        return asyncio.get_running_loop().call_later(delay_s, callback)
 
     def write(self, data: bytes) -> None:
         if self.is_open and not self._listen_only:

@@ -3,13 +3,13 @@
 import { drawChart, namedNodes } from "./charts.js";
 import { whole } from "./drawing.js";
 import { NodeTable } from "./nodes.js";
-import { Run, isAtFullSpeed } from "./run.js";
+import { canWait, Run, isAtFullSpeed } from "./run.js";
 import { foretell, idea, tell } from "./story.js";
 import { Timeline, hasRoomForBounds } from "./timeline.js";
 
 const SAMPLES = 200; // in a chart
 const STRIDE_AT_FULL_SPEED = 100;
-const ONLY_IN_LOCK_STEP = ["pause", "step", "step-10", "speed", "save"];
+const ONLY_IF_IT_CAN_WAIT = ["pause", "step", "step-10", "speed", "save"];
 const STATES = {
   waiting: "Waiting for nodes before",
   running: "Running at",
@@ -45,10 +45,10 @@ function setUp() {
   element("settings").textContent = `${protocol}, ${size}, ${clock}, seed ${seed}`;
   element("idea").textContent = idea(view);
   element("bounds-legend").hidden = !bounds || !hasRoomForBounds(nodes.length);
-  if (clock !== "lock-step") {
-    for (const id of ONLY_IN_LOCK_STEP) element(id).disabled = true;
+  if (!canWait(view.status)) {
+    for (const id of ONLY_IF_IT_CAN_WAIT) element(id).disabled = true;
     const what = clock === "hub" ? "A hub" : "A run in real time";
-    say(`${what} cannot wait, or be repeated: pausing, stepping and saving take lock-step.`);
+    say(`${what} cannot wait, or be repeated: pausing, stepping and saving take lock-step or virtual time.`);
   } else if (isAtFullSpeed(view.status)) {
     setStride(STRIDE_AT_FULL_SPEED);
     say("This is too fast to follow. Press Step to go slot by slot, or choose a speed.");

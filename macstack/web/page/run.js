@@ -77,8 +77,12 @@ export class Run {
   }
 }
 
-export function isAtFullSpeed({ state, speed, clock }) {
-  return state === "running" && !speed && clock === "lock-step";
+export function canWait({ clock }) {
+  return clock === "lock-step" || clock === "virtual time";
+}
+
+export function isAtFullSpeed(status) {
+  return status.state === "running" && !status.speed && canWait(status);
 }
 
 function interval(status) {

@@ -1,0 +1,185 @@
+"""The `Simulation`: a network in virtual time, for a user's own programs and sketches."""
+
+import asyncio
+import weakref
+from collections.abc import Callable, Coroutine
+from typing import Any, Self, TypeVar
+
+from macstack.core.machine import DEFAULT_BAUD
+from macstack.errors import InputError
+from macstack.firmware.toolchain import Image
+from macstack.net import limits
+from macstack.sim.air import NO_FRAME_LIMIT, AirSettings
+from macstack.system.files import StrPath
+from macstack.text import unknown
+from macstack.virtual.board import Board, Boards
+from macstack.virtual.clock import Clock
+from macstack.virtual.loop import VirtualLoop
+from macstack.virtual.media import DEFAULT_TURNAROUND_S, Line, Medium, Radios, Tap
+from macstack.virtual.monitor import Monitor, SentFrame
+from macstack.virtual.port import MAIN_TASK, Port, check_seconds
+from macstack.virtual.watchdog import Watchdog
+
+T = TypeVar("T")
+
+LINKS = ("rs485", "radio")
+KEPT_FRAMES = 100_000
+LEAST_PATIENCE_S = 60.0
+PATIENCE_SLOTS = 1000  # in its place, where these take longer
+
+
+class Simulation:
+    """An RS-485 line or packet radios on a virtual clock. docs/simulation.md is the manual.
+
+    One seed gives one run. Times are in seconds. As a context manager it ends its boards'
+    processes at the end of the block; otherwise they end with the object.
+    """
+
+    def __init__(
+        self,
+        *,
+        link: str = "rs485",
+        baud: int = DEFAULT_BAUD,
+        noise: float = 0.0,
+        seed: int = 1,
+        capture: StrPath | None = None,
+        collisions: str | None = None,
+        turnaround: float = DEFAULT_TURNAROUND_S,
+        keep_frames: int = KEPT_FRAMES,
+    ) -> None:
+        check_seconds("turnaround", turnaround)
+        _check_count("seed", seed)
+        _check_count("keep_frames", keep_frames)
+        self.seed = seed
+        self.capture = capture
+        self._clock = Clock()
+        self._medium = _medium_for(self._clock, link, baud, noise, seed, collisions)
+        self._turnaround_s = turnaround
+        self._monitor = Monitor(self._medium, keep_frames, capture)
+        self._boards = Boards(self._medium, turnaround)
+        self._close = weakref.finalize(self, self._boards.close)
+
+    @property
+    def now(self) -> float:
+        return self._clock.now
+
+    @property
+    def frames(self) -> list[SentFrame]:
+        """What was sent, oldest first: at least the latest `keep_frames`."""
+        return self._monitor.frames
+
+    def port(self, latency: float = 0.0, hold: float = 0.0, echo: bool = False) -> Port:
+        """A new port, to give to `hub` or `join` in place of a serial port's name."""
+        check_seconds("latency", latency)
+        check_seconds("hold", hold)
+        if echo and self._medium.is_packet_radio:
+            raise InputError("a radio has no echo: it hears nothing while it sends")
+        return Port(self._medium, self._turnaround_s, latency, hold, bool(echo))
+
+    def device(self, image: Image) -> Board:
+        """Switch on a board with what `firmware_sim.build` gave for the host or the Uno."""
+        if not isinstance(image, Image):
+            raise InputError(f"a device needs what firmware_sim.build() returns, not {image!r}")
+        self._check_is_open()
+        return self._boards.boot(image)
+
+    def drop(
+        self,
+        predicate: Callable[[SentFrame], object],
+        count: int | None = 1,
+        *,
+        at: Port | Board | None = None,
+    ) -> None:
+        """Lose the next `count` frames for which the predicate holds, or with None all of them.
+
+        Nobody hears them, or with `at`, only that port or board does not.
+        """
+        if not callable(predicate):
+            raise InputError(f"drop needs a function that takes a frame, not {predicate!r}")
+        if count is not None:
+            _check_count("count", count)
+        if at is not None and not (isinstance(at, Tap) and at in self._medium.taps):
+            raise InputError(f"`at` must be a port or a board of this simulation, not {at!r}")
+        self._monitor.drop(predicate, count, at)
+
+    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """As `asyncio.run`, in virtual time. A later call goes on where this one has ended.
+
+        Raises MacstackError, with what each task waits for, if the coroutine is stuck.
+        """
+        return self._run(coroutine, has_limit=False)
+
+    def close(self) -> None:
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _run(self, coroutine: Coroutine[Any, Any, T], has_limit: bool) -> T:
+        if not asyncio.iscoroutine(coroutine):
+            raise InputError(f"run needs a coroutine, as in sim.run(main()), not {coroutine!r}")
+        try:
+            self._check_can_run()
+        except InputError:
+            coroutine.close()
+            raise
+        loop = VirtualLoop(self._clock, Watchdog(self._clock, self._patience_s, has_limit))
+        try:
+            return loop.run_and_close(coroutine, MAIN_TASK)
+        finally:
+            self._monitor.finish_capture()
+
+    def _patience_s(self) -> float:
+        return max(LEAST_PATIENCE_S, PATIENCE_SLOTS * self._medium.typical_slot_s)
+
+    def _check_is_open(self) -> None:
+        if not self._close.alive:
+            raise InputError("the simulation is closed")
+
+    def _check_can_run(self) -> None:
+        self._check_is_open()
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            return
+        raise InputError(
+            "Simulation.run starts an event loop, so call it from plain code; an async test that"
+            " takes the `simulation` fixture is in virtual time already"
+        )
+
+
+def run_test(simulation: Simulation, test: Coroutine[Any, Any, T]) -> T:
+    """As `Simulation.run`, but it also ends a test that stays busy for too long."""
+    return simulation._run(test, has_limit=True)  # noqa: SLF001 - it is no part of the API
+
+
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+        raise InputError(f"{name} must be a whole number from 0 up, not {value!r}")
+
+
+def _medium_for(
+    clock: Clock, link: str, baud: int, noise: float, seed: int, collisions: str | None
+) -> Medium:
+    if link not in LINKS:
+        raise InputError(unknown("link", str(link), LINKS))
+    limits.check_number("baud", baud)
+    if not isinstance(noise, int | float) or not 0 <= noise <= 1:
+        raise InputError(f"noise is the share of bits that flip, from 0 to 1, not {noise!r}")
+    if collisions not in (None, *limits.COLLISIONS):
+        raise InputError(unknown("collisions", str(collisions), limits.COLLISIONS))
+    if link == "radio":
+        settings = AirSettings(
+            rate=baud,
+            frame_limit=NO_FRAME_LIMIT,
+            collisions=collisions or "silent",
+            noise=noise,
+            seed=seed,
+        )
+        return Radios(clock, settings)
+    if collisions not in (None, "garbled"):
+        raise InputError('on a line, collisions are always garbled; use link="radio"')
+    return Line(clock, baud, noise, seed)
