@@ -12,11 +12,11 @@ from tools.benchmark.realtime import real_time
 from tools.benchmark.release import release
 from tools.benchmark.rs485 import rs485
 from tools.benchmark.sweeps import sweeps
+from tools.benchmark.virtual import virtual_memory, virtual_speed, virtual_truth
 
-PARTS = {
-    part.__name__: part
-    for part in (release, speed, start_up, scaling, real_time, page, sweeps, goodput, rs485)
-}
+_OF_WIRE_1 = (speed, start_up, scaling, real_time, page, sweeps, goodput)
+_OF_WIRE_2 = (rs485, virtual_speed, virtual_memory, virtual_truth)
+PARTS = {part.__name__: part for part in (release, *_OF_WIRE_1, *_OF_WIRE_2)}
 CORES = {1: "one core", 2: "two cores"}
 
 

@@ -10,7 +10,7 @@ from tools.benchmark.measuring import REPEATS, Row, run
 PLAIN_SLEEP = """
 import asyncio, sys, time
 from macstack.cli import main
-from macstack.runtime.timer import Timer
+from macstack.lockstep.realtime import Timer
 Timer.sleep_until = lambda self, deadline, _: asyncio.sleep(deadline - time.perf_counter())
 sys.exit(main())
 """

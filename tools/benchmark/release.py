@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -58,13 +59,18 @@ _FIGURES: list[tuple[str, Callable[[Python], float], bool]] = [
 ]
 
 
-def release() -> Iterator[Row]:
+@contextmanager
+def released_python() -> Iterator[Python]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for package in (Path(folder, "macstack"), ROOT / "macstack"):  # as when they are installed
             compileall.compile_dir(package, quiet=1)
-        released = ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
+        yield ("env", f"PYTHONPATH={folder}", sys.executable, "-P")
+
+
+def release() -> Iterator[Row]:
+    with released_python() as released:
         for what, figure, more_is_better in _FIGURES:
             ours, theirs, ratio = paired(
                 partial(figure, [sys.executable]), partial(figure, released)
