@@ -85,8 +85,8 @@ class Line:
         self._advance()
 
     def _deliver(self, heard):
-        for port, data in heard:
-            if port in self.listeners:
+        for ports, data in heard:
+            for port in filter(self.listeners.__contains__, ports):
                 self.listeners[port](data)
 
     def _advance(self):

@@ -1,6 +1,7 @@
 """The plugin in a user's project."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -121,3 +122,78 @@ def test_xdist_workers_take_turns_at_a_board(tmp_path, board, named_in):
     (tmp_path / "test_mine.py").write_text(SHARING.format(marker=marker))
     output = run_pytest(tmp_path, "-p", "xdist", "-n2", "--dist=each", *options)
     assert " 2 passed in " in output, output
+
+
+SIMULATING = """
+import asyncio
+
+import pytest
+
+import macstack
+
+
+async def test_an_hour(simulation, tmp_path):
+    await asyncio.sleep(3600)
+    assert simulation.now == 3600
+
+
+class TestInAClass:
+    @pytest.mark.macstack(link="radio", seed=5)
+    async def test_settings(self, simulation):
+        assert simulation.port().is_packet_radio
+
+
+def test_plain(simulation):
+    simulation.run(asyncio.sleep(1))
+
+
+@pytest.mark.parametrize("case", ["a>b", "a<b"])
+async def test_wrong(simulation, case):
+    async with macstack.hub(simulation.port(), nodes=2, id=1):
+        assert simulation.seed == 0
+"""
+
+BESIDE_ASYNCIO = """
+
+@pytest.mark.asyncio
+async def test_marked(simulation):
+    await asyncio.sleep(3600)
+
+
+@pytest.mark.asyncio
+async def test_in_real_time():
+    assert type(asyncio.get_running_loop()).__module__.startswith("asyncio")
+"""
+
+
+def test_a_failing_simulation_keeps_its_own_capture_and_tells_its_seed(tmp_path):
+    (tmp_path / "test_mine.py").write_text(SIMULATING)
+    output = run_pytest(tmp_path, "--macstack-seed=random")
+    assert "2 failed, 3 passed" in output and "warning" not in output.lower(), output
+    captures = list((tmp_path / "macstack-captures").iterdir())
+    assert len(captures) == 2 and all(list(Capture(str(capture))) for capture in captures)
+    seed = re.search(r"repeat it with --macstack-seed=(\d+)", output)[1]
+    assert f"assert {seed} == 0" in run_pytest(tmp_path, f"--macstack-seed={seed}")
+    assert "takes a whole number or random" in run_pytest(tmp_path, "--macstack-seed=x")
+
+
+@pytest.mark.parametrize("mode", ["auto", "strict"])
+def test_simulations_live_beside_pytest_asyncio_and_xdist(tmp_path, mode):
+    (tmp_path / "test_mine.py").write_text(SIMULATING + BESIDE_ASYNCIO)
+    plugins = ["-p", "asyncio", "-p", "xdist", "-n1", f"--asyncio-mode={mode}"]
+    output = run_pytest(tmp_path, *plugins)
+    assert "2 failed, 5 passed" in output and "--macstack-seed=1" in output, output
+
+
+def test_simulations_under_an_old_pytest(tmp_path, old_pytest):
+    (tmp_path / "test_mine.py").write_text(SIMULATING)
+    path = os.pathsep.join([str(old_pytest), str(ROOT)])
+    assert "2 failed, 3 passed" in run_pytest(tmp_path, "--assert=plain", PYTHONPATH=path)
+
+
+def test_a_projects_own_fixture_of_that_name_is_left_alone(tmp_path):
+    own = "@pytest.fixture\ndef simulation():\n    return 5\n"
+    test = "def test_mine(simulation):\n    assert simulation == 6\n"
+    (tmp_path / "test_mine.py").write_text(f"import pytest\n{own}{test}")
+    output = run_pytest(tmp_path)
+    assert "assert 5 == 6" in output and "macstack seed" not in output

@@ -4,9 +4,9 @@ docs/wire-2.md says what the fields mean. A frame's `network` takes no byte: it 
 the CRC.
 """
 
+import struct
 from enum import IntEnum
-from functools import cache, lru_cache
-from io import BytesIO
+from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple, Protocol
 from zlib import crc32
@@ -219,7 +219,7 @@ _BROADCAST_ON_WIRE = 255
 
 
 def _nibbles(high: str, low: str) -> tuple[Any, ...]:
-    """Two fields in one byte. A BitStruct cannot be compiled, and takes five times as long."""
+    """Two fields in one byte."""
     return (
         "nibbles" / Rebuild(Int8ul, 16 * this[high] + this[low]),
         high / Computed(this.nibbles // 16),
@@ -276,43 +276,56 @@ HEADS = frozenset([*KINDS, *WIRE_1_HEADS])
 
 # Each kind's bytes without a payload, and without the CRC.
 SIZES = {
-    kind: sum(field.sizeof() for field in struct.subcons if field.name != "payload")
-    for kind, struct in CONSTRUCTS.items()
+    kind: sum(field.sizeof() for field in definition.subcons if field.name != "payload")
+    for kind, definition in CONSTRUCTS.items()
 }
 
 
-# The compiled functions are called directly. construct's `parse` and `build` would make a context
-# for each frame, which no field needs, and which takes as long as the rest.
-_NO_CONTEXT = {"_params": None}
+def _format_of(field: Any) -> str:
+    """Empty for a field that takes no byte of its own, and for the payload."""
+    while hasattr(field, "subcon"):
+        field = field.subcon
+    return str(getattr(field, "fmtstr", "")).removeprefix("<")
 
 
-@cache
-def _compiled(struct: Struct) -> Any:
-    """Compiled at its first use, which a node on wire 1 never comes to."""
-    return struct.compile()
+# The same bytes as `struct` formats, after the head. Even compiled, construct takes five times as
+# long, and a hub has a fraction of a millisecond to answer. A test holds the two to the same bytes.
+_FORMATS = {
+    kind: struct.Struct("<" + "".join(map(_format_of, definition.subcons[1:])))
+    for kind, definition in CONSTRUCTS.items()
+}
+_HEAD_BYTES = {kind: bytes([head]) for head, kind in KINDS.items()}
 
 
 def build(frame: Frame) -> bytes:
     """The head and the fields."""
-    fields = frame._asdict()
-    if type(frame) is Data:
-        fields["flags"] = _FLAGS_TO_WIRE[frame.flags]
-        fields["dst"] = _BROADCAST_ON_WIRE if frame.dst == BROADCAST else frame.dst
-    body = BytesIO()
-    _compiled(CONSTRUCTS[type(frame)]).buildfunc(fields, body, _NO_CONTEXT)
-    return body.getvalue()
+    kind = type(frame)
+    if isinstance(frame, Data):
+        nibbles = 16 * frame.slot + _FLAGS_TO_WIRE[frame.flags]
+        dst = _BROADCAST_ON_WIRE if frame.dst == BROADCAST else frame.dst
+        fields = _FORMATS[Data].pack(nibbles, frame.src, dst, frame.boot, frame.seq)
+        return bytes([_DATA_HEAD + frame.age]) + fields + frame.payload
+    values: tuple[int, ...] = frame[:-1]  # without the network
+    if kind is Beacon or kind is End:
+        slot, history, winner, receipt, seq, *rest = values
+        values = (slot, history, winner, 16 * receipt + seq, *rest)
+    return _HEAD_BYTES[kind] + _FORMATS[kind].pack(*values)
 
 
 def parse(body: bytes, network: int) -> Frame:
     """`body` begins with a head in KINDS, and has at least the size of its kind."""
     kind = KINDS[body[0]]
-    fields = _compiled(CONSTRUCTS[kind]).parsefunc(BytesIO(body), _NO_CONTEXT)
-    fields["network"] = network
+    values = _FORMATS[kind].unpack_from(body, 1)
     if kind is Data:
-        fields["flags"] = _FLAGS_FROM_WIRE[fields["flags"]]
-        if fields["dst"] == _BROADCAST_ON_WIRE:
-            fields["dst"] = BROADCAST
-    return kind._make([fields[name] for name in kind._fields])
+        nibbles, src, dst, boot, seq = values
+        slot, flags = divmod(nibbles, 16)
+        dst = BROADCAST if dst == _BROADCAST_ON_WIRE else dst
+        age = body[0] - _DATA_HEAD
+        values = (age, slot, _FLAGS_FROM_WIRE[flags], src, dst, boot, seq, body[SIZES[Data] :])
+    elif kind is Beacon or kind is End:
+        slot, history, winner, nibbles, *rest = values
+        values = (slot, history, winner, *divmod(nibbles, 16), *rest)
+    return kind._make((*values, network))
 
 
 def with_crc(body: bytes, network: int = 0) -> bytes:
@@ -325,9 +338,9 @@ HUB_INVITE = Foreign(with_crc(bytes([WIRE_1_INVITE]) + bytes(16)))
 
 def pack(frame: AnyFrame) -> bytes:
     """A frame with its CRC, before any framing. Captures hold this form."""
-    if isinstance(frame, Frame):
-        return with_crc(build(frame), frame.network)
-    return frame.raw
+    if isinstance(frame, (Foreign, Damaged)):
+        return frame.raw
+    return with_crc(build(frame), frame.network)
 
 
 @lru_cache(maxsize=8)  # In a simulation, every listener has the same bytes to unpack.
@@ -372,6 +385,8 @@ def is_probe(packet: Incoming) -> bool:
 def feedback_in(beacon: Beacon | End, slots: int) -> list[Feedback]:
     """That of the newest slots in a beacon's history, oldest first."""
     assert slots <= HISTORY
+    if slots == 1:  # as in nearly every slot
+        return [_FEEDBACKS[beacon.history & 3]]
     ages = reversed(range(slots))
     return [_FEEDBACKS[(beacon.history >> (BITS_A_SLOT * age)) & 3] for age in ages]
 

@@ -11,6 +11,7 @@ F = TypeVar("F")
 
 DELIMITER = b"\0"
 MAX_ENCODED = 1528  # bytes between two delimiters: the longest Data of wire 1, after COBS
+_MAX_PENDING = MAX_ENCODED + 1  # enough to show that a frame is too long
 _COBS_BLOCK = 254
 
 
@@ -47,9 +48,11 @@ class Cobs:
 
     def feed(self, data: bytes, unpack: Callable[[bytes], F]) -> list[F | Damaged]:
         chunks = (self.pending + data).split(DELIMITER)
-        self.pending = chunks.pop()[: MAX_ENCODED + 1]
+        self.pending = chunks.pop()[:_MAX_PENDING]
         frames: list[F | Damaged] = []
-        for chunk in filter(None, chunks):
+        for chunk in chunks:
+            if not chunk:
+                continue
             if len(chunk) > MAX_ENCODED:
                 frames.append(Damaged(chunk[:MAX_ENCODED], "too long"))
                 continue

@@ -20,6 +20,7 @@ class HubWatch:
     port: Port
 
     def __init__(self, network: int, outputs: list[Output]) -> None:
+        self.deadline = inf  # when to poll; that may be before anything is due
         self._network = network
         self._outputs = outputs
         self._other_network: int | None = None  # the latest that was heard
@@ -28,35 +29,36 @@ class HubWatch:
         self._latest_beacon = (0, -inf)  # its slot, and when it came
         self._slot_s = 0.0  # how long the latest slot took
         self._answer_time_s = 0.0
-        self._alive_until = -inf
-        self._warn_of_silence_at = inf
+        self._expecting_since = inf  # a beacon
+        self._hub_heard_at = -inf  # unless it has ended since
         self._hint_at = inf
 
     @property
-    def deadline(self) -> float:
-        return min(self._warn_of_silence_at, self._hint_at)
-
-    @property
     def _timeout_s(self) -> float:
-        return max(HUB_TIMEOUT_S, HUB_TIMEOUT_SLOTS * max(self._slot_s, self._answer_time_s))
+        slot_s = max(min(self._slot_s, LONGEST_SLOT_S), self._answer_time_s)
+        return max(HUB_TIMEOUT_S, HUB_TIMEOUT_SLOTS * slot_s)
 
     def link_opened(self, port: Port, now: float) -> None:
         self.port = port
         self._hint_at = now + (
             HINT_AFTER_ON_RADIO_S if port.framing.is_packet_radio else HINT_AFTER_S
         )
+        self.deadline = min(self.deadline, self._hint_at)
 
     def link_closed(self) -> None:
         self.expect_nothing()
 
     def expect_nothing(self) -> None:
         self._hint_at = inf
-        self._warn_of_silence_at = inf
+        self._expecting_since = inf
+        self.deadline = inf
 
     def expect_beacon(self, now: float) -> None:
         """A line stays open when its hub has gone, so only the beacons tell."""
         self._hint_at = inf
-        self._warn_of_silence_at = now + self._timeout_s
+        self._expecting_since = now
+        if self.deadline > now + HUB_TIMEOUT_S:
+            self.deadline = now + HUB_TIMEOUT_S
 
     def hear(self, frame: Frame, now: float) -> None:
         self._has_heard_wire_2 = True
@@ -70,12 +72,12 @@ class HubWatch:
         elif type(frame) is Announce:
             self._answer_time_s = frame.answer_time_s
         elif type(frame) is End:
-            self._alive_until = -inf
+            self._hub_heard_at = -inf
             return
         else:
             return
         self.expect_beacon(now)
-        self._alive_until = self._warn_of_silence_at
+        self._hub_heard_at = now
 
     def is_new_channel(self, frame: Foreign, now: float, is_loyal: bool) -> bool:
         """Whether to follow this frame to wire 1. A loyal node stays while a hub is alive."""
@@ -85,13 +87,16 @@ class HubWatch:
         if frame.head == frames.WIRE_1_QUERY:  # a bus can count its nodes before its first beacon
             return not self._has_heard_wire_2
         is_from_hub = frame == frames.HUB_INVITE and self.port.is_cable  # its Announce was missed
-        if is_loyal and (now < self._alive_until or is_from_hub):
+        is_hub_alive = now < self._hub_heard_at + self._timeout_s
+        if is_loyal and (is_hub_alive or is_from_hub):
             return False
         return frame.head in (frames.WIRE_1_BEACON, frames.WIRE_1_INVITE)
 
     def poll(self, now: float) -> None:
-        if now >= self._warn_of_silence_at:
-            self._warn_of_silence_at = inf
+        if now < self.deadline:
+            return
+        if now >= self._expecting_since + self._timeout_s:
+            self._expecting_since = inf
             silence = duration(self._timeout_s)
             self._outputs.append(
                 Notice(INFO, f"no beacon on {self.port.name} for {silence}; waiting")
@@ -99,12 +104,13 @@ class HubWatch:
         if now >= self._hint_at:
             self._hint_at = inf
             self._outputs.append(Notice(WARNING, self._hint()))
+        self.deadline = min(self._expecting_since + self._timeout_s, self._hint_at)
 
     def _time_slot(self, slot: int, now: float) -> None:
         slot_before, heard_at = self._latest_beacon
         self._latest_beacon = (slot, now)
         if distance(slot_before, slot, frames.SLOT_BITS) == 1 and heard_at > -inf:
-            self._slot_s = min(now - heard_at, LONGEST_SLOT_S)
+            self._slot_s = now - heard_at
 
     def _hint(self) -> str:
         port = self.port

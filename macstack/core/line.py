@@ -98,14 +98,14 @@ class Line:
         assert not self.is_writing
         packed = [(frame, frames.pack(frame)) for frame in self._unsent.popleft()]
         self._writing = [(frame, framed_size(len(raw))) for frame, raw in packed]
-        return b"".join(self.port.framing.encode(raw) for _, raw in packed)
+        return b"".join([self.port.framing.encode(raw) for _, raw in packed])
 
     def end_write(self, now: float) -> list[AnyFrame]:
         """The driver has written the bytes. Returns their frames."""
         written = self._writing
         assert written is not None
         self._writing = None
-        total_size = sum(size for _, size in written)
+        total_size = sum([size for _, size in written])
         self.sent_until = max(self.sent_until, now) + self.port.airtime(total_size)
         self._busy_until = self.sent_until
         self.listening_since = self.sent_until

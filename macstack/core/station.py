@@ -20,7 +20,7 @@ from math import inf
 from typing import NamedTuple
 
 from macstack.core import frames
-from macstack.core.counters import distance, is_after, numbers_from, wrap
+from macstack.core.counters import distance, is_after, wrap
 from macstack.core.frames import Ack, Announce, AnyFrame, Beacon, Damaged, Data, End, Foreign, Here
 from macstack.core.hub_watch import HubWatch
 from macstack.core.inbox import Inbox
@@ -124,11 +124,13 @@ class Station:
         self.withdraw_answer()
 
     def receive(self, data: bytes, now: float) -> bool:
-        heard = self.watch.port.framing.feed(data, frames.unpack)
+        watch = self.watch
+        deadline_before = watch.deadline
+        heard = watch.port.framing.feed(data, frames.unpack)
         for frame in heard:
             self.receive_frame(frame, now)
         self.end_read(heard)
-        return bool(heard)
+        return bool(self._answer or self.outputs) or watch.deadline < deadline_before
 
     def poll(self, now: float) -> list[Output]:
         answer = self._answer
@@ -145,9 +147,8 @@ class Station:
     def receive_frame(self, frame: AnyFrame, now: float) -> None:
         """Any frame shows that the time to answer the one before it is over."""
         answer = self.hear(frame, now)
-        if is_stray(frame):
-            return
-        self.withdraw_answer()
+        if self._answer and not is_stray(frame):
+            self.withdraw_answer()
         if answer and (announce := self._announce):
             # Only Data has to fit into a slot. For the other answers the hub may wait longer.
             latest_at = now + announce.answer_time_s if type(answer) is Data else inf
@@ -276,8 +277,8 @@ class Station:
         gap = distance(self._wire_slot, beacon.slot, frames.SLOT_BITS)
         if gap > frames.HISTORY:  # some feedback is lost for good
             self.reset_protocol()
-        slots = numbers_from(self._wire_slot, gap)
-        self._wire_slot = wrap(self._wire_slot + gap)
+        slot = self._wire_slot
+        self._wire_slot = (slot + gap) & frames.SLOT_MASK
         self._slot += gap
         if gap or not self._beacons_heard:
             self._beacons_heard += 1
@@ -285,14 +286,15 @@ class Station:
         if not protocol:
             return self._start_protocol(announce)
         history = frames.feedback_in(beacon, gap)
-        if history and self._sent:
+        if self._sent and history:
             protocol.tried(self._settle_attempt(self._sent, beacon, history))
             self._sent = None
-        else:
+        elif self._sent:
             self._forget_attempt()
-        for slot, feedback in zip(slots, history, strict=True):
+        for feedback in history:
             is_plain = feedback is LAST and not protocol.hears_last
             protocol.hear(slot, SUCCESS if is_plain else feedback)
+            slot = (slot + 1) & frames.SLOT_MASK
         return protocol
 
     def _start_protocol(self, announce: Announce) -> Protocol:

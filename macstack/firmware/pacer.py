@@ -55,7 +55,8 @@ def _pace(wires: dict[int, Wire[int]], latency_s: float, barrier: Barrier) -> No
             return
         now = time.perf_counter()
         for wire in distinct:
-            in_flight += [(now + latency_s, fd, data) for fd, data in wire.advance(now)]
+            for fds, data in wire.advance(now):
+                in_flight += [(now + latency_s, fd, data) for fd in fds]
         while in_flight and in_flight[0][0] <= now:
             _, fd, data = in_flight.popleft()
             with suppress(OSError):  # The bytes are lost if nobody reads that port.

@@ -6,36 +6,39 @@ from itertools import count
 from math import inf
 from typing import Any
 
+_CALLBACK = 2
 
-class Timer:
-    __slots__ = ("args", "callback")
 
-    def __init__(self, callback: Callable[..., object], args: tuple[Any, ...]) -> None:
-        self.callback: Callable[..., object] | None = callback
-        self.args = args
+class Timer(list[Any]):
+    """When it is due, its number, its callback and the arguments. Lists are quick to sort."""
+
+    __slots__ = ()
 
     def cancel(self) -> None:
-        self.callback = None
+        self[_CALLBACK] = None
 
 
 class Clock:
-    """Events of one instant run in the order in which they were set, so a run repeats exactly."""
+    """Events of one instant run in the order in which they were set, so a run repeats exactly.
+
+    One whose time has passed runs next.
+    """
 
     def __init__(self) -> None:
         self.now = 0.0
-        self._events: list[tuple[float, int, Timer]] = []  # a heap
+        self._events: list[Timer] = []  # a heap
         self._order = count()
 
     def time(self) -> float:
         return self.now
 
     def call_at(self, when: float, callback: Callable[..., object], *args: Any) -> Timer:
-        timer = Timer(callback, args)
-        heappush(self._events, (when, next(self._order), timer))
+        timer = Timer((when, next(self._order), callback, args))
+        heappush(self._events, timer)
         return timer
 
     def call_later(self, delay_s: float, callback: Callable[..., object], *args: Any) -> Timer:
-        return self.call_at(self.now + max(delay_s, 0), callback, *args)
+        return self.call_at(self.now + delay_s, callback, *args)
 
     @property
     def has_events(self) -> bool:
@@ -46,9 +49,9 @@ class Clock:
         events = self._events
         if not events or events[0][0] > until:
             return False
-        when, _, timer = heappop(events)
-        if timer.callback:
+        when, _, callback, args = heappop(events)
+        if callback:
             if when > self.now:
                 self.now = when
-            timer.callback(*timer.args)
+            callback(*args)
         return True

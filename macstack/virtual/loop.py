@@ -10,7 +10,7 @@ from math import inf, nextafter
 from typing import Any, TypeVar
 
 from macstack.virtual.clock import Clock
-from macstack.virtual.watchdog import Watchdog
+from macstack.virtual.watchdog import MAIN_TASK, Watchdog
 
 T = TypeVar("T")
 
@@ -62,11 +62,11 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         self._clock_resolution = 1e-9  # Windows would run timers 15.6 ms early
         self.set_task_factory(self._new_task)
 
-    def run_and_close(self, coroutine: Coroutine[Any, Any, T], name: str) -> T:
+    def run_and_close(self, coroutine: Coroutine[Any, Any, T]) -> T:
         """As `asyncio.run`. The tasks that are left are cancelled in a fixed order."""
         with closing(self):
             try:
-                return self.run_until_complete(self.create_task(coroutine, name=name))
+                return self.run_until_complete(self.create_task(coroutine, name=MAIN_TASK))
             finally:
                 self._cancel_tasks()
                 self.run_until_complete(self.shutdown_asyncgens())
@@ -110,10 +110,14 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def _wait(self, timeout: float | None) -> _Ready:
         """`timeout` is the time until asyncio's next timer, or 0 if it has work."""
+        if timeout == 0 and self._busy_turns < FREE_TURNS:
+            self._busy_turns += 1
+            return []
         if ready := self._files.select_real(0):
             return ready
         if timeout == 0:
-            self._note_busy_turn()
+            if not self._running_jobs:
+                self._run_clock(BUSY_TURN_S)
             return []
         self._busy_turns = 0
         if self._running_jobs:
@@ -123,11 +127,6 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             return self._wait_outside(patience_s, "nothing is left that could happen")
         self._run_clock(inf if timeout is None else timeout)
         return []
-
-    def _note_busy_turn(self) -> None:
-        self._busy_turns += 1
-        if self._busy_turns > FREE_TURNS and not self._running_jobs:
-            self._run_clock(BUSY_TURN_S)
 
     def _has_outside(self) -> bool:
         has_sockets = len(self._files.get_map()) > 1  # one is the loop's own

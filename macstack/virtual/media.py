@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from math import inf
 
 from macstack.core.framing import Cobs
@@ -12,10 +13,11 @@ from macstack.core.machine import airtime
 from macstack.lockstep.codec import Frame, unpack
 from macstack.protocols.chance import stream
 from macstack.sim.air import Air, AirSettings
-from macstack.sim.wire import STEP_S, Wire
+from macstack.sim.wire import Wire
 from macstack.virtual.clock import Clock, Timer
 
 DEFAULT_TURNAROUND_S = 200e-6
+_JUST_BEFORE_S = 1e-6
 _TYPICAL_EXCHANGE = 64  # bytes
 
 _FRAME_OR_REST = re.compile(rb"\0*[^\0]+\0|.+", re.DOTALL)
@@ -67,7 +69,7 @@ class Medium(ABC):
         self.seed = seed
         self.taps: list[Tap] = []
         self.intercept: Intercept = lambda sender, frame: {}
-        self.timing_taps: set[Tap] = set()  # these need to see a frame begin, as a hub does
+        self.timing_taps: dict[Tap, float] = {}  # see `watch_time`
 
     @property
     def typical_slot_s(self) -> float:
@@ -76,6 +78,10 @@ class Medium(ABC):
 
     def connect(self, tap: Tap) -> None:
         self.taps.append(tap)
+
+    def watch_time(self, tap: Tap, next_look_at: float = -inf) -> None:
+        """This tap times frames, as a hub does. Until its next look it needs only their start."""
+        self.timing_taps[tap] = next_look_at
 
     @abstractmethod
     def send(self, sender: Tap, data: bytes) -> None: ...
@@ -95,10 +101,16 @@ class Line(Medium):
         self._wire: Wire[Tap] = Wire(baud, noise, stream(seed, "wire"))
         self._framings: defaultdict[Tap, Cobs] = defaultdict(Cobs)  # by sender
         self._timer: Timer | None = None
+        self._by_delay = lru_cache(maxsize=1024)(_by_delay)
 
     def connect(self, tap: Tap) -> None:
         super().connect(tap)
         self._wire.connect(tap, tap.echo)
+
+    def watch_time(self, tap: Tap, next_look_at: float = -inf) -> None:
+        super().watch_time(tap, next_look_at)
+        if self._wire.is_within_write:
+            self._set_timer()
 
     def send(self, sender: Tap, data: bytes) -> None:
         self._advance()
@@ -118,7 +130,7 @@ class Line(Medium):
 
     @property
     def next_frame_end(self) -> float:
-        return self._wire.next_event(inf)
+        return self._wire.next_event(needed_at=inf)
 
     def catch_up(self) -> None:
         """Pass on what has crossed the line by now."""
@@ -126,24 +138,43 @@ class Line(Medium):
         self._set_timer()
 
     def _advance(self) -> None:
-        by_delay: defaultdict[float, list[tuple[Tap, bytes]]] = defaultdict(list)
-        for heard in self._wire.advance(self.clock.now):
-            listener = heard[0]
-            by_delay[listener.latency_s + listener.turnaround_s].append(heard)
-        for delay_s, deliveries in by_delay.items():
-            self.clock.call_at(self.clock.now + delay_s, _deliver, deliveries)
+        now = self.clock.now
+        for listeners, data in self._wire.advance(now):
+            for delay_s, group in self._by_delay(listeners):
+                self.clock.call_at(now + delay_s, _deliver, group, data)
 
     def _set_timer(self) -> None:
-        """A node acts only on whole frames. So while no hub listens, a frame takes one step."""
         if self._timer:
             self._timer.cancel()
-        is_timed = not self.timing_taps.issubset(self._wire.senders)
-        due = self._wire.next_event(STEP_S if is_timed else inf)
-        self._timer = self.clock.call_at(due, self.catch_up) if due < inf else None
+            self._timer = None
+        if self._wire.senders:
+            self._timer = self.clock.call_at(
+                self._wire.next_event(self._needed_at()), self.catch_up
+            )
+
+    def _needed_at(self) -> float:
+        """When a part of a write has to be passed on. A node acts only on whole frames."""
+        needed_at = inf
+        for tap, next_look_at in self.timing_taps.items():
+            if tap in self._wire.senders:
+                continue
+            if not self._wire.is_within_write:
+                return -inf
+            needed_at = min(
+                needed_at, next_look_at - tap.latency_s - tap.turnaround_s - _JUST_BEFORE_S
+            )
+        return needed_at
 
 
-def _deliver(deliveries: list[tuple[Tap, bytes]]) -> None:
-    for listener, data in deliveries:
+def _by_delay(listeners: tuple[Tap, ...]) -> list[tuple[float, list[Tap]]]:
+    groups: defaultdict[float, list[Tap]] = defaultdict(list)
+    for listener in listeners:
+        groups[listener.latency_s + listener.turnaround_s].append(listener)
+    return list(groups.items())
+
+
+def _deliver(listeners: list[Tap], data: bytes) -> None:
+    for listener in listeners:
         listener.hear(data)
 
 

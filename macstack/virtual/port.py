@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from math import inf
 from typing import Any
 
@@ -15,14 +16,24 @@ from macstack.net.links.link import Link, LinkDown, Receiver, SerialOptions
 from macstack.protocols.chance import stream
 from macstack.virtual.clock import Timer
 from macstack.virtual.media import Medium, Tap
+from macstack.virtual.watchdog import MAIN_TASK
 
 READ_BUFFER = 65_536  # bytes; the system drops what comes while so many are unread
-MAIN_TASK = "Simulation.run"  # the name of the task that a crash must not end
 
 
 def check_seconds(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < inf:
         raise InputError(f"{name} must be a number of seconds from 0 up, not {value!r}")
+
+
+@dataclass(slots=True)
+class _ProgramTimer:
+    """Unlike a timer of the clock, it waits for the end of a stall."""
+
+    callback: Callable[[], None] | None
+
+    def cancel(self) -> None:
+        self.callback = None
 
 
 class Port(Tap):
@@ -79,7 +90,7 @@ class Port(Tap):
     def crash(self) -> None:
         """Kill its program: nothing more is sent, and the task that opened the port is cancelled.
 
-        The port is free for the next program at once.
+        The port is free for the next program at once. The task of the test itself is spared.
         """
         self.medium.silence(self)
         self._detach()
@@ -105,7 +116,7 @@ class Port(Tap):
         is_node = isinstance(receiver, NodeDriver)
         self._reads_whole_frames = is_node and not self.is_packet_radio
         if not is_node:
-            self.medium.timing_taps.add(self)
+            self.medium.watch_time(self)
         link = self._link = _PortLink(self, receiver)
         link.connection_made(_Transport(self, link))
         return link
@@ -116,13 +127,12 @@ class Port(Tap):
 
     # For its link.
 
-    def time(self) -> float:
-        return self._clock.now
-
-    def call_later(self, delay_s: float, callback: Callable[[], None]) -> Timer:
-        """Unlike the clock's own timers, these wait for the end of a stall."""
-        timer = Timer(callback, ())
-        self._clock.call_later(delay_s, self._on_timer, timer)
+    def call_later(self, delay_s: float, callback: Callable[[], None]) -> _ProgramTimer:
+        timer = _ProgramTimer(callback)
+        due = self._clock.now + max(delay_s, 0)
+        self._clock.call_at(due, self._on_timer, timer)
+        if self in self.medium.timing_taps and not self._hold_s:
+            self.medium.watch_time(self, next_look_at=due)
         return timer
 
     def write_from(self, link: Link, data: bytes) -> None:
@@ -138,10 +148,10 @@ class Port(Tap):
         link = self._link
         self._link = None
         self._unread = b""
-        self.medium.timing_taps.discard(self)
+        self.medium.timing_taps.pop(self, None)
         return link
 
-    def _on_timer(self, timer: Timer) -> None:
+    def _on_timer(self, timer: _ProgramTimer) -> None:
         """As in an event loop, what has arrived is read before a timer runs."""
         if self._clock.now < self._stalled_until:
             self._clock.call_at(self._stalled_until, self._on_timer, timer)
@@ -203,7 +213,7 @@ class _PortLink(Link):
         self._simulated = port
 
     def clock(self) -> Callable[[], float]:
-        return self._simulated.time
+        return self._simulated.medium.clock.time
 
-    def call_later(self, delay_s: float, callback: Callable[[], None]) -> Timer:
+    def call_later(self, delay_s: float, callback: Callable[[], None]) -> _ProgramTimer:
         return self._simulated.call_later(delay_s, callback)

@@ -17,7 +17,7 @@ from macstack.virtual.clock import Clock
 from macstack.virtual.loop import VirtualLoop
 from macstack.virtual.media import DEFAULT_TURNAROUND_S, Line, Medium, Radios, Tap
 from macstack.virtual.monitor import Monitor, SentFrame
-from macstack.virtual.port import MAIN_TASK, Port, check_seconds
+from macstack.virtual.port import Port, check_seconds
 from macstack.virtual.watchdog import Watchdog
 
 T = TypeVar("T")
@@ -128,7 +128,7 @@ class Simulation:
             raise
         loop = VirtualLoop(self._clock, Watchdog(self._clock, self._patience_s, has_limit))
         try:
-            return loop.run_and_close(coroutine, MAIN_TASK)
+            return loop.run_and_close(coroutine)
         finally:
             self._monitor.finish_capture()
 

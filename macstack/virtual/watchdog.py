@@ -17,6 +17,7 @@ from macstack.errors import MacstackError
 from macstack.text import duration
 from macstack.virtual.clock import Clock
 
+MAIN_TASK = "Simulation.run"  # the name of the task that the run is about
 BACKGROUND_FACTOR = 10  # times the patience, while only tasks that nothing awaits are at work
 _LIBRARIES = ("asyncio", "contextlib", "macstack")
 
@@ -106,21 +107,24 @@ def _package_of(frame: FrameType) -> str:
 
 def _is_programs(task: Task) -> bool:
     """Not one that the stack has started for itself. A call of the API has an Endpoint."""
-    frames = list(_frames_of(task))
-    is_api_call = any(frame.f_code.co_qualname.startswith("Endpoint.") for frame in frames)
-    return is_api_call or any(_package_of(frame) != "macstack" for frame in frames[:1])
+    return task.get_name() == MAIN_TASK or any(
+        _package_of(frame) not in _LIBRARIES or frame.f_code.co_qualname.startswith("Endpoint.")
+        for frame in _frames_of(task)
+    )
 
 
 def _describe(task: Task) -> list[str]:
     frames = list(_frames_of(task))
     own = [frame for frame in frames if _package_of(frame) not in _LIBRARIES]
-    name = "" if task.get_name().startswith("Task-") else f" ({task.get_name()})"
-    lines = [f"{frames[0].f_code.co_qualname}{name} waits"]
+    title = getattr(task.get_coro(), "__qualname__", "a task")
+    if not task.get_name().startswith(("Task-", MAIN_TASK)):
+        title += f" ({task.get_name()})"
+    lines = [f"{title} waits"]
     for frame in own:
         code = frame.f_code
         source = linecache.getline(code.co_filename, frame.f_lineno).strip()
         lines.append(f"  at {Path(code.co_filename).name}:{frame.f_lineno}: {source}")
-    beyond = frames[frames.index(own[-1]) + 1 :] if own else frames
-    if beyond:
+    beyond = frames[frames.index(own[-1]) + 1 :] if own else frames[1:]
+    if beyond and _package_of(beyond[0]) != "contextlib":
         lines.append(f"  for {beyond[0].f_code.co_qualname}")
     return lines

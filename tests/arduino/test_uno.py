@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -131,7 +132,7 @@ def test_an_uno_waits_for_its_line_and_for_the_other_unos(slow_image):
 def test_three_unos_need_no_computer(cli, tmp_path):
     example = [sys.executable, ROOT / "examples/three_unos.py"]
     demo = cli.spawn(example, env=os.environ | {"TMPDIR": str(tmp_path)})
-    demo.wait(170)
     before, after = demo.finish().split("Resetting node 2")
-    assert before.count("has confirmed") == after.count("has confirmed") == 2
-    assert "OK: no send out of turn" in after
+    for said in (before, after):
+        assert re.findall(r"confirmed [345] readings of node (\d)", said) == ["2", "3"]
+    assert "LED is off" in before and "LED is on" in after

@@ -35,15 +35,15 @@ class CHub:
         self._port, self._process = net.ports[HUB], process
         self._input = bytearray()
         self._port.hear = self._input.extend
-        self._port.medium.timing_taps.add(self._port)
+        self._port.medium.watch_time(self._port)
 
     async def send(self, payload, to=None):
         self._call(f"send {to or BROADCAST} {payload.hex()}")
 
     async def run(self):
-        start = self._port.time()
+        start = self._port.medium.clock.now
         while True:
-            clock = round(1e6 * (self._port.time() - start))
+            clock = round(1e6 * (self._port.medium.clock.now - start))
             heard = self._input.hex()
             self._input.clear()
             busy = self._call(f"poll {clock} {heard}") - clock

@@ -1,7 +1,5 @@
 """What the C node does on wire version 2 that the Python node has no need for, and its networks."""
 
-import asyncio
-
 import pytest
 
 import macstack
@@ -165,11 +163,11 @@ def test_a_bad_setting_is_named(defines, words):
         build("host", defines=defines)
 
 
-@pytest.mark.needs("arm-none-eabi-gcc", "qemu-system-arm")
+@pytest.mark.needs("arduino-builder", "avr-gcc")
 def test_a_mixed_network_delivers_every_packet_once(cli, tmp_path):
     rows = [f"{slot},{node}\n" for slot in range(0, 100, 5) for node in range(1, 5)]
     (tmp_path / "a.csv").write_text("slot,node\n" + "".join(rows))
-    firmware = "--firmware 2=host --firmware 3=qemu"
+    firmware = "--firmware 2=host --firmware 3=uno --virtual-time"
     report = cli.report(f"run --link rs485 --network 7 --arrivals a.csv {firmware}")
     assert report["arrived"] == report["delivered"] == len(rows)
     assert report["dropped"] == report["duplicates"] == 0
@@ -177,14 +175,13 @@ def test_a_mixed_network_delivers_every_packet_once(cli, tmp_path):
     assert counts == 4 * [(len(rows) / 4, len(rows) / 4)]
 
 
-async def test_a_deployed_node_serves_its_application_under_a_hub():
+async def test_a_deployed_node_serves_its_application_under_a_hub(simulation):
     defines = {"NODE_ID": 2, "MACSTACK_WIRE_1": 0, "MACSTACK_TEST_AGENT": 0}
-    with Bus(2) as bus, Device(build("host", defines=defines), bus.ports[1]):
-        async with asyncio.timeout(60), macstack.hub(bus.ports[0], nodes=2, id=1) as one:
-            packets = aiter(one)
-            for number in range(3):
-                await one.send(b"ping %d" % number, to=2)
-                assert await anext(packets) == macstack.Packet(2, 1, b"pong %d" % number)
+    simulation.device(build("host", defines=defines))
+    async with macstack.hub(simulation.port(), nodes=2, id=1) as one:
+        for number in range(3):
+            await one.send(b"ping %d" % number, to=2)
+            assert await anext(one) == macstack.Packet(2, 1, b"pong %d" % number)
 
 
 def test_the_hub_names_a_device_without_version_2(cli):

@@ -110,7 +110,11 @@ async def test_bit_errors_at_each_listener_lose_nothing_in_silence(net, protocol
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=pytest.mark.macstack(noise=0.0003, seed=n)) for n in range(6)]
+    "seed",
+    [
+        pytest.param(n, marks=pytest.mark.macstack(noise=0.0003, seed=n, turnaround=0))
+        for n in range(6)
+    ],
 )
 async def test_nodes_and_the_hub_crash_and_return_with_nothing_repeated_or_lost(net, seed):
     chance = random.Random(seed)

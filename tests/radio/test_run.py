@@ -1,4 +1,4 @@
-"""`run --link radio`, with real processes."""
+"""`run --link radio`, with real processes and in virtual time."""
 
 import json
 
@@ -10,10 +10,11 @@ FAST = "run --link radio --air-rate 100000"
 
 
 @pytest.mark.needs("cc")
-def test_python_and_c_nodes_heal_on_radios_with_32_byte_frames(cli):
+@pytest.mark.parametrize("length", ["--slots 300 --virtual-time", "--slots 100"])
+def test_python_and_c_nodes_heal_on_radios_with_32_byte_frames(cli, length):
     flags = "--frame-limit 32 --payload 21 --firmware 2=host --firmware 3=host --network 7"
-    faults = "--fault reboot:slot=20,rate=0.01 --pair-loss all=0.03"
-    report = cli.report(f"{FAST} {flags} {faults} --load 0.6 --slots 300 --capture c.pcapng")
+    faults = "--fault reboot:slot=20,rate=0.02 --pair-loss all=0.03"
+    report = cli.report(f"{FAST} {flags} {faults} --load 0.6 {length} --capture c.pcapng")
     assert {(node["link"], node["state"]) for node in report["nodes"]} == {("radio", "up")}
     assert all(node["delivered"] and node["received"] for node in report["nodes"])
     assert report["declared_collisions"] and not report["duplicates"]
@@ -26,16 +27,15 @@ def test_python_and_c_nodes_heal_on_radios_with_32_byte_frames(cli):
     ("collisions", "usually"), [("silent", "0"), ("capture", "1"), ("garbled", "e")]
 )
 def test_what_collisions_are_heard_as(cli, collisions, usually):
-    """A process that stalls sends after the other has ended, and then one of them gets through."""
     flags = f"--protocol backoff --nodes 2 --rates 1,1 --slots 40 --collisions {collisions}"
-    truth = cli.report(f"run --link radio --air-rate 20000 {flags}")["truth"]
+    truth = cli.report(f"run --link radio --virtual-time {flags}")["truth"]
     heard = {"0": truth["heard_as_idle"], "1": truth["heard_as_success"]}
     heard["e"] = truth["collisions"] - sum(heard.values())
-    assert heard[usually] > truth["collisions"] / 2
+    assert heard[usually] == truth["collisions"] > 0
 
 
 def test_a_destination_that_cannot_hear_its_sender_is_named(cli):
-    report = cli.report(f"{FAST} --nodes 3 --load 0.5 --slots 100 --pair-loss 1-2=1")
+    report = cli.report(f"{FAST} --virtual-time --nodes 3 --load 0.5 --slots 100 --pair-loss 1-2=1")
     assert [bool(node["delivered"]) for node in report["nodes"]] == [False, True, True]
     assert "node 1 delivered nothing: node 2 confirmed none of the packets" in report["warnings"]
 

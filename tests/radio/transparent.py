@@ -21,7 +21,7 @@ class TransparentRadio(Port):
     def write(self, data):
         for start in range(0, len(data), PIECE):
             piece = data[start : start + PIECE]
-            self._input_until = max(self.time(), self._input_until) + airtime(len(piece), BAUD)
+            self._input_until = max(self._clock.now, self._input_until) + airtime(len(piece), BAUD)
             pause = airtime(3, BAUD)
             self._clock.call_at(
                 self._input_until + pause, super().write, kiss_message(KISS_DATA, piece)
@@ -31,5 +31,7 @@ class TransparentRadio(Port):
         [piece] = Kiss().messages(data)
         for start in range(0, len(piece), CHUNK):
             chunk = piece[start : start + CHUNK]
-            self._output_until = max(self.time(), self._output_until) + airtime(len(chunk), BAUD)
+            self._output_until = max(self._clock.now, self._output_until) + airtime(
+                len(chunk), BAUD
+            )
             self._clock.call_at(self._output_until, super().hear, chunk)

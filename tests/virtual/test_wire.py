@@ -18,8 +18,9 @@ def new_wire(ports, noise=0, echo=False):
 
 def heard(wire, now):
     by_port = defaultdict(bytes)
-    for port, data in wire.advance(now):
-        by_port[port] += data
+    for ports, data in wire.advance(now):
+        for port in ports:
+            by_port[port] += data
     return by_port
 
 
