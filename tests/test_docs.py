@@ -52,6 +52,12 @@ def test_the_whole_programs_of_the_api_page_run(cli):
     assert float(first.split()[0]) > 1 and "pong" in second
 
 
+def test_the_test_of_the_simulation_page_passes(simulation):
+    names = {}
+    exec(re.search(r"(?s)```python\n(.*?)```", PAGES[ROOT / "docs/simulation.md"])[1], names)
+    simulation.run(names["test_a_lost_ack_costs_one_retry"](simulation))
+
+
 def test_the_script_of_the_steering_page_runs(cli, tmp_path):
     [script] = re.findall(
         r"(?s)```sh\n(macstack run --paused.*?)```", PAGES[ROOT / "docs/steering.md"]

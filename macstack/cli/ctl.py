@@ -6,6 +6,7 @@ import os
 import socket
 import sys
 import time
+from contextlib import suppress
 
 import msgspec
 
@@ -51,6 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = action("step", "run some slots, and pause").add_argument
     slots = options.whole(1, MAX_SLOT)
     add("slots", nargs="?", type=slots, default=1, metavar="N", help="how many (default 1)")
+    add = action("speed", "limit the slots a second").add_argument
+    limits = f"from {requests.SLOWEST:g} to {requests.FASTEST:,}, or max"
+    add("speed", type=_speed, metavar="N", help=limits)
     add = action("fault", "add a fault, such as reboot:node=2").add_argument
     add("text", metavar="TEXT", help="as for --fault; without slot=, from the next slot on")
     add = action("offer", "hand test packets to a node").add_argument
@@ -59,6 +63,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("packets", nargs="?", type=packets, default=1, metavar="N", help="how many (default 1)")
     add = action("save", "write a scenario that repeats the run as steered").add_argument
     add("output", metavar="FILE", help="such as steered.toml; - is standard output")
+
+
+def _speed(text: str) -> float | None:
+    if text == "max":
+        return None
+    with suppress(ValueError):
+        if requests.SLOWEST <= float(text) <= requests.FASTEST:
+            return float(text)
+    limits = f"{requests.SLOWEST:g} to {requests.FASTEST:,}"
+    raise argparse.ArgumentTypeError(f"{text!r} is not max, or a number from {limits}")
 
 
 def _add_pid(parser: argparse.ArgumentParser, default: str | None) -> None:
@@ -96,6 +110,8 @@ def _request(args: argparse.Namespace) -> Request:
     match args.action:
         case "pause":
             return requests.Pause()
+        case "speed":
+            return requests.Speed(args.speed)
         case "resume":
             return requests.Resume()
         case "step":

@@ -10,6 +10,8 @@ from macstack.runner.status import RunStatus
 from macstack.scenario.arrivals import MAX_SLOT
 
 MAX_OFFER = 100_000  # packets
+SLOWEST = 0.1  # this and the next are slots a second
+FASTEST = 1000
 
 
 class _Request(msgspec.Struct, tag=str.lower, forbid_unknown_fields=True):
@@ -33,7 +35,7 @@ class Step(_Request):
 
 
 class Speed(_Request):
-    slots_a_second: Annotated[float, Meta(ge=0.1, le=1000)] | None
+    slots_a_second: Annotated[float, Meta(ge=SLOWEST, le=FASTEST)] | None
 
 
 class Fault(_Request):

@@ -42,12 +42,13 @@ def test_an_interrupted_sweep_resumes(cli, tmp_path):
     assert sorted(int(row["seed"]) for row in rows(cells)) == list(range(1, 41))
 
 
-def test_dask_gives_identical_results(cli, tmp_path):
+@pytest.mark.parametrize("link", ["", "--link rs485 --slots 50"])
+def test_dask_gives_identical_results(cli, tmp_path, link):
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
     with distributed.LocalCluster(n_workers=2, protocol="tcp", **options) as cluster:
-        cli(f"{GRID} --out dask --scheduler {cluster.scheduler_address}")
+        cli(f"{GRID} {link} --out dask --scheduler {cluster.scheduler_address}")
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 24
-    cli(f"{GRID} --out local")
+    cli(f"{GRID} {link} --out local")
     assert rows(tmp_path / "dask/cells.csv") == rows(tmp_path / "local/cells.csv")
 
 

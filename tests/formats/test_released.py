@@ -88,8 +88,19 @@ def test_the_sweep(cli, tmp_path):
     )
 
 
+def test_the_scenario_in_virtual_time(cli):
+    trace = cli(f"run {HERE}/scenario-1-virtual.toml --trace -").stdout
+    assert trace == (HERE / "trace-1-virtual.csv").read_text()
+
+
+def test_the_sweep_on_a_line(cli, tmp_path):
+    shutil.copytree(HERE / "sweep-2", tmp_path / "out")
+    cli("sweep --link rs485 --interval 100ms --noise 0,0.001 --slots 200 --seeds 1 --out out")
+    assert (tmp_path / "out/cells.csv").read_text() == (HERE / "sweep-2/cells.csv").read_text()
+
+
 def test_the_exported_names():
     names = "Bench Endpoint Feedback InputError MacstackError Packet Protocol Report Scenario"
-    assert macstack.__all__ == [*names.split(), "Schedule", "hub", "join", "run"]
+    assert macstack.__all__ == [*names.split(), "Schedule", "Simulation", "hub", "join", "run"]
     assert all(getattr(macstack, name).__name__ == name for name in macstack.__all__)
     assert firmware_sim.__all__ == ["Bus", "Device", "Image", "Uart", "build"]

@@ -53,6 +53,17 @@ def test_frames_of_both_versions_are_found_after_any_junk(parts, read):
     assert [(type(frame), frame) for frame in found if type(frame) is not Damaged] == sent
 
 
+@given(frames)
+def test_a_frame_is_packed_as_its_construct_defines(frame):
+    body = v2.build(frame)
+    definition = v2.CONSTRUCTS[type(frame)]
+    fields = definition.parse(body)
+    assert definition.build(fields) == body and v2.parse(body, frame.network) == frame
+    with_shorter_forms = {"flags", "dst"} if type(frame) is v2.Data else set()
+    for name in set(frame._fields) - {"network"} - with_shorter_forms:
+        assert fields[name] == getattr(frame, name)
+
+
 @given(frames, st.integers(0, 10_000))
 def test_any_wrong_bit_is_damage_and_never_another_network(frame, bit):
     raw = bytearray(pack(frame))

@@ -19,6 +19,7 @@ def test_it_runs_wire_2(cli, tmp_path, link):
             assert bench.slot < 10
         assert bench.received(2) == [Packet(1, 2, b"ping")]
         assert bench.received(3) == [Packet(2, None, b"to all")]
+        bench.step(5)
         report = bench.report()
     assert report.delivered == 2 and report.virtual_seconds and not report.warnings
     assert "src=2 dst=1 receipt=taken" in cli("decode c.pcapng").stdout

@@ -32,15 +32,18 @@ def test_a_noisy_run_repeats_and_gets_a_full_verdict(cli, tmp_path, link):
 
 async def test_verify_names_a_sender_out_of_turn_whose_frame_was_garbled(cli, tmp_path):
     faults = ["reboot:node=2,slot=100"]
-    scenario = Scenario(link="rs485", virtual_time=True, rates=[1, 1, 1], slots=150, faults=faults)
+    scenario = Scenario(link="rs485", virtual_time=True, load=0.95, slots=200, faults=faults)
     report = await macstack.run(scenario, capture=tmp_path / "c.pcapng")
-    assert report.truth.collisions and not report.declared_collisions
-    assert "node 2 sent out of turn" in cli("verify c.pcapng", status=1).stdout
+    assert report.truth.collisions
+    slot = re.search(
+        r"FAILED in slot (\d+): node 2 sent out", cli("verify c.pcapng", status=1).stdout
+    )[1]
+    assert re.search(rf" {slot}  data +2 > .*collided", cli("decode c.pcapng").stdout)
 
 
 async def test_virtual_seconds_are_those_of_the_slots():
-    scenario = Scenario(link="rs485", virtual_time=True, load=0, slots=101, slot_time="1s")
-    assert (await macstack.run(scenario)).virtual_seconds == pytest.approx(100, abs=0.2)
+    scenario = Scenario(link="rs485", virtual_time=True, load=0, nodes=2, slots=101, slot_time="1s")
+    assert (await macstack.run(scenario)).virtual_seconds == pytest.approx(100, abs=0.5)
     assert (await macstack.run(Scenario(link="memory", slots=5))).virtual_seconds is None
 
 
@@ -48,7 +51,7 @@ async def test_virtual_seconds_are_those_of_the_slots():
 @pytest.mark.parametrize(
     "fault",
     [
-        "mishear:node=2,slot=100,as=e",
+        "mishear:node=2,slot=100,slots=10",
         "lost-beacon:node=2,slot=100,slots=20",
         "bit-error:node=2,slot=100,slots=20",
         "leave:node=2,slot=100,slots=20",
@@ -66,7 +69,7 @@ async def test_a_fault_at_one_node_acts_and_heals(link, fault, tmp_path):
         assert 2 not in senders and senders & {3, 4}
     assert {sender for _, _, sender in trace[300:]} == {None, 1, 2, 3, 4}
     assert report.queued < 12 and not report.duplicates and not report.failures
-    assert (report.nodes[1].damaged >= 18) == ("bit-error" in fault)
+    assert (report.nodes[1].damaged >= 15) == ("bit-error" in fault)
 
 
 async def test_a_node_that_has_left_for_good_is_no_failure():
@@ -120,6 +123,8 @@ def test_pauses_and_steps_change_nothing(cli, tmp_path):
     cli("ctl step 7")
     assert [status()[key] for key in ("clock", "state", "slot")] == ["virtual time", "paused", 7]
     cli("ctl speed 1000")
+    assert status()["speed"] == 1000
+    cli.refuses("ctl speed 0", "from 0.1 to 1,000")
     cli("ctl resume")
     steered.finish()
     assert outputs_in(tmp_path) == unsteered

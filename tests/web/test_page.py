@@ -172,6 +172,16 @@ def test_a_hub_is_shown_and_says_why_it_cannot_step(serve, page):
     page.shows("message", "Refused: fault 'mishear': all nodes on a bus hear the same bytes")
 
 
+def test_a_hub_in_virtual_time_is_stepped(serve, page):
+    _, url = serve("run --link rs485 --virtual-time --nodes 2 --paused")
+    page.browser.get(url)
+    page.shows("position", "Paused")
+    for slot in (1, 2):
+        page["step"].click()
+        page.shows("position", f"slot {slot}")
+    assert "virtual time" in page["settings"].text
+
+
 def test_text_from_a_node_or_a_user_stays_text(serve, page, cli):
     markup = "<img src=x id=evil>"
     channel, url = serve(f"channel --listen {cli.url} --nodes 1 --paused")
