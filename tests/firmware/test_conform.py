@@ -78,8 +78,8 @@ def test_it_catches_a_wrong_duplicate_filter(changed, bad, words):
 
 
 def test_an_application_may_send_at_its_start_as_the_guides_does(changed, cli):
-    sends = 'macstack_send(&node, 1, "hello", 5);\n    for (;;) {'
-    with changed(PORT, "for (;;) {", sends) as device:
+    start = "argv[1] : NULL);\n    boot(&node);"
+    with changed(PORT, start, f'{start} macstack_send(&node, 1, "hello", 5);') as device:
         assert "10 of 10 checks passed" in cli(f"conform {device.port}").stdout
 
 

@@ -52,7 +52,8 @@ def test_the_scenario():
     }
     of_a_hub = {"network", "mtu", "answer_time"}
     of_radios = {"collisions", "air_rate", "frame_limit", "pair_loss"}
-    assert same == {"nodes", "load", "arrivals", "offers", *of_a_hub, *of_radios}
+    virtual = {"virtual_time", "turnaround", "interval"}
+    assert same == {"nodes", "load", "arrivals", "offers", *of_a_hub, *of_radios, *virtual}
 
 
 def test_the_scenario_of_radios():

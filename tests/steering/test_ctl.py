@@ -92,14 +92,18 @@ def test_bad_requests_change_nothing(cli):
 
 
 @pytest.mark.parametrize(
-    ("flags", "why"), [("--slot-time 20ms", "real time cannot"), ("--link rs485", "a hub cannot")]
+    ("flags", "why", "remedy"),
+    [
+        ("--slot-time 20ms", "real time cannot", "lock-step"),
+        ("--link rs485", "a hub cannot", "--virtual-time"),
+    ],
 )
-def test_what_cannot_wait_says_why_and_takes_faults_and_packets(cli, flags, why):
-    cli.refuses(f"run --paused {flags}", why, "lock-step")
+def test_what_cannot_wait_says_why_and_takes_faults_and_packets(cli, flags, why, remedy):
+    cli.refuses(f"run --paused {flags}", why, remedy)
     run = cli.start(f"run --nodes 2 --load 0 --slots 99999 --json - {flags}")
     wait_for(lambda: cli.start("ctl offer 2 3").wait() == 0)
     for action in ("pause", "save x.toml"):
-        cli.refuses(f"ctl {action}", why, "lock-step")
+        cli.refuses(f"ctl {action}", why, remedy)
     cli("ctl fault jam:slots=2")
     wait_for(lambda: (now := status(cli))["nodes"][1]["delivered"] == 3 and now["collisions"] >= 2)
     run.send_signal(signal.SIGINT)
