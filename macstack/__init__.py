@@ -5,7 +5,8 @@ process loads only what a node needs.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+
+TYPE_CHECKING = False  # `typing` is slow to load, and the command cannot handle Ctrl-C until then
 
 if TYPE_CHECKING:
     from macstack.errors import InputError, MacstackError

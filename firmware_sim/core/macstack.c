@@ -157,7 +157,7 @@ static bool read_input(macstack_parts *parts)
     if (!macstack_radio_has_frame())
         return false;
     endpoint->unanswered = MACSTACK_NOTHING; /* Even a damaged frame shows that it is too late. */
-    if (!endpoint->inbox.has_packet)         /* Otherwise it would overwrite the payload. */
+    if (!endpoint->inbox.has_news)           /* Otherwise it would overwrite the payload. */
         on_decoded(parts, macstack_decode_from_radio(&endpoint->in));
     return true;
 }
@@ -197,7 +197,7 @@ static bool must_hand_over_packet(const macstack_station *station)
     const macstack_endpoint *endpoint = &station->endpoint;
     bool ack_is_due = macstack_is_on_v2(station) && endpoint->unanswered != MACSTACK_NOTHING;
 
-    return endpoint->inbox.has_packet && !ack_is_due;
+    return endpoint->inbox.has_news && !ack_is_due;
 }
 
 /* ---- The application's calls ---- */
@@ -232,7 +232,7 @@ bool macstack_poll(macstack_node *node)
     macstack_parts *parts = &node->private_;
     macstack_endpoint *endpoint = &parts->station.endpoint;
 
-    endpoint->inbox.has_packet = false;
+    macstack_inbox_begin_poll(&endpoint->inbox);
     endpoint->out.size = 0;
     while (!must_hand_over_packet(&parts->station)) {
         if (!read_input(parts)) {
@@ -240,7 +240,7 @@ bool macstack_poll(macstack_node *node)
             break;
         }
     }
-    return endpoint->inbox.has_packet;
+    return endpoint->inbox.has_news;
 }
 
 macstack_result macstack_send(macstack_node *node, uint16_t dst, const void *payload, size_t size)

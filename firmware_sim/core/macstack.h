@@ -64,19 +64,19 @@ MACSTACK_API void macstack_init(macstack_node *node, uint16_t id);
 MACSTACK_API void macstack_set_network(macstack_node *node, uint8_t network);
 
 /* Handles the bytes or frames that have arrived. Returns true if it stopped early, because a
- * packet waits for macstack_receive(): call it again before going to sleep.
- *
- * On version 2 the node has confirmed that packet already, so its sender will not retransmit it. */
+ * packet has come and one waits for macstack_receive(): call it again before going to sleep. */
 MACSTACK_API bool macstack_poll(macstack_node *node);
 
 /* Copies a packet into the queue. The node sends it in its turns, until it has one of the fates of
  * macstack_queue.h. On version 2 the destination confirms it, and the node gives it up after 7
- * retries. macstack_init() forgets all packets and all outcomes. */
+ * retries, or when the destination has stopped reading. macstack_init() forgets all packets and
+ * all outcomes. */
 MACSTACK_API macstack_result macstack_send(macstack_node *node, uint16_t dst, const void *payload,
                                            size_t size);
 
-/* Takes the packet that the latest macstack_poll() stopped for, if there is one. The next
- * macstack_poll() discards a packet that was not taken. */
+/* Takes the packet that waits, if there is one. One that the node has confirmed waits until it is
+ * taken, and other senders are told "no room" meanwhile. A broadcast, or a packet of version 1,
+ * waits only until the next macstack_poll(). */
 MACSTACK_API bool macstack_receive(macstack_node *node, macstack_packet *packet);
 
 /* Takes the oldest outcome, if there is one. Each packet that was queued gets exactly one.

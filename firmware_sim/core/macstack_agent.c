@@ -116,7 +116,7 @@ void macstack_agent_count_accepted(macstack_agent *agent)
 
 void macstack_agent_count_received(macstack_agent *agent, const macstack_inbox *inbox)
 {
-    const macstack_packet *packet = &inbox->packet;
+    const macstack_packet *packet = &inbox->latest;
 
     agent->received++;
     agent->checksum = macstack_crc32(agent->checksum, packet->payload, packet->size);

@@ -42,19 +42,46 @@ bool macstack_inbox_knows(const macstack_inbox *inbox, uint16_t src, uint8_t ver
     return inbox->latest_version[src - 1u] == version;
 }
 
+bool macstack_inbox_is_duplicate(const macstack_inbox *inbox, uint16_t src, uint8_t version,
+                                 uint32_t packet_id)
+{
+    return macstack_inbox_knows(inbox, src, version) && inbox->latest_id[src - 1u] == packet_id;
+}
+
 bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet, uint8_t version,
                            uint32_t packet_id, bool is_test)
 {
-    unsigned index = packet->src - 1u;
-
-    MACSTACK_ASSERT(!inbox->has_packet); /* A poll stops at each packet. */
-    if (macstack_inbox_knows(inbox, packet->src, version) && inbox->latest_id[index] == packet_id)
+    if (macstack_inbox_is_duplicate(inbox, packet->src, version, packet_id))
         return false;
-    inbox->latest_version[index] = version;
-    inbox->latest_id[index] = packet_id;
-
-    inbox->packet = *packet;
+    inbox->latest_version[packet->src - 1u] = version;
+    inbox->latest_id[packet->src - 1u] = packet_id;
+    inbox->latest = *packet;
     inbox->is_test = is_test;
-    inbox->has_packet = !is_test;
+    if (is_test)
+        return true;
+
+    inbox->has_news = true;
+    if (!inbox->has_packet) {
+        inbox->has_packet = true;
+        inbox->is_confirmed = version == 2 && packet->dst != MACSTACK_BROADCAST;
+        inbox->packet = *packet;
+    }
     return true;
+}
+
+void macstack_inbox_begin_poll(macstack_inbox *inbox)
+{
+    inbox->has_news = false;
+#if MACSTACK_WIRE_2
+    macstack_packet *packet = &inbox->packet;
+
+    if (inbox->has_packet && inbox->is_confirmed) {
+        MACSTACK_ASSERT(packet->size <= MACSTACK_MAX_PAYLOAD);
+        for (unsigned i = 0; i < packet->size && packet->payload != inbox->payload; i++)
+            inbox->payload[i] = packet->payload[i];
+        packet->payload = inbox->payload;
+        return;
+    }
+#endif
+    inbox->has_packet = false;
 }

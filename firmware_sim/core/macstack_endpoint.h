@@ -16,9 +16,15 @@ typedef struct {
  * acknowledgement retransmits, and it finishes one packet before it begins the next. So only its
  * latest can come twice. */
 typedef struct {
-    bool has_packet; /* whether `packet` waits for the application */
-    bool is_test;    /* then it never does */
+    macstack_packet latest; /* Its payload is in the decoder. */
+    bool is_test;           /* then no application sees it */
+    bool has_news;          /* in this poll, a packet has come for the application */
+    bool has_packet;        /* whether `packet` waits for the application */
+    bool is_confirmed;      /* whether its sender has been told that it has arrived */
     macstack_packet packet;
+#if MACSTACK_WIRE_2
+    uint8_t payload[MACSTACK_MAX_PAYLOAD]; /* its payload, if it outlasts the poll */
+#endif
     /* Node k has index k - 1. Each version of the wire numbers its packets anew. */
     uint8_t latest_version[MACSTACK_MAX_NODES]; /* or 0 */
     uint32_t latest_id[MACSTACK_MAX_NODES];
@@ -67,8 +73,15 @@ bool macstack_endpoint_wants(const macstack_endpoint *endpoint, const macstack_p
 /* Whether it has accepted any packet from `src` on this version of the wire. */
 bool macstack_inbox_knows(const macstack_inbox *inbox, uint16_t src, uint8_t version);
 
-/* Takes a packet that the endpoint wants. Returns false if that is a duplicate. */
+bool macstack_inbox_is_duplicate(const macstack_inbox *inbox, uint16_t src, uint8_t version,
+                                 uint32_t packet_id);
+
+/* Takes a packet that the endpoint wants. Returns false if that is a duplicate. While another
+ * waits, the application does not get it. */
 bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet, uint8_t version,
                            uint32_t packet_id, bool is_test);
+
+/* A packet that the application has not taken stays if it was confirmed, and is dropped if not. */
+void macstack_inbox_begin_poll(macstack_inbox *inbox);
 
 #endif

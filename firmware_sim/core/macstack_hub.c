@@ -13,8 +13,9 @@ const char *macstack_hub_init(macstack_hub *hub, const macstack_hub_settings *se
     macstack_set_network(&hub->node, settings->network);
     own->is_absent = settings->id == 0;
 
+    uint16_t boot = own->station.outbox.boot;
     macstack_fill_with_zeros(&hub->private_, sizeof hub->private_);
-    own->station.endpoint.refusal = macstack_machine_start(&hub->private_, settings);
+    own->station.endpoint.refusal = macstack_machine_start(&hub->private_, settings, boot);
     return macstack_refusal(&hub->node);
 }
 
@@ -42,7 +43,7 @@ bool macstack_hub_poll(macstack_hub *hub)
     macstack_hub_machine *machine = &hub->private_;
     macstack_station *own = &hub->node.private_.station;
 
-    own->endpoint.inbox.has_packet = false;
+    macstack_inbox_begin_poll(&own->endpoint.inbox);
     macstack_machine_begin_step(machine, own);
     while (macstack_machine_is_listening(machine)) {
         /* The time comes first, or bytes that arrive just after the look could go unseen. */
@@ -56,7 +57,7 @@ bool macstack_hub_poll(macstack_hub *hub)
         }
         macstack_machine_time_out(machine, own);
     }
-    return own->endpoint.inbox.has_packet;
+    return own->endpoint.inbox.has_news;
 }
 
 bool macstack_hub_is_listening(const macstack_hub *hub)

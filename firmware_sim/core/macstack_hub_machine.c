@@ -10,6 +10,7 @@
 #define SHORTEST_TEXT 3u
 #define MOST_BYTES_A_STEP ((4u * MACSTACK_MAX_FRAME) + 256u)
 #define PAUSE_IN_DATA_US UINT32_C(20000)
+#define STALL_US UINT32_C(5000)
 #define PATIENT_ACK_INTERVAL_US UINT32_C(1000000)
 
 /* ---- The settings ---- */
@@ -42,7 +43,7 @@ static const char *find_hub_refusal(const macstack_hub_settings *settings)
 }
 
 const char *macstack_machine_start(macstack_hub_machine *machine,
-                                   const macstack_hub_settings *settings)
+                                   const macstack_hub_settings *settings, uint16_t boot)
 {
     const char *refusal = find_hub_refusal(settings);
 
@@ -51,7 +52,7 @@ const char *macstack_machine_start(macstack_hub_machine *machine,
 
     uint32_t now_us = macstack_port_micros();
     machine->settings = *settings;
-    macstack_slots_start(&machine->slots, protocol_code(settings), settings->nodes);
+    macstack_slots_start(&machine->slots, protocol_code(settings), settings->nodes, boot);
     macstack_calls_start(&machine->calls, settings->nodes, settings->answer_time_us,
                          settings->guard_us, now_us);
     machine->patient_in_vain_at_us = now_us - PATIENT_ACK_INTERVAL_US;
@@ -108,6 +109,8 @@ static void begin_call(macstack_hub_machine *machine, macstack_station *own, uin
     macstack_set(announce, V2_ANNOUNCE_GUARD_US, settings->guard_us);
     macstack_set(announce, V2_ANNOUNCE_ANSWER_TIME_100US, answer_time_100us);
     macstack_set(announce, V2_ANNOUNCE_CALLED, called);
+    macstack_extend(announce, V2_ANNOUNCE_CAPABILITIES, V2_CAPABILITIES);
+    macstack_extend(announce, V2_ANNOUNCE_HUB, machine->slots.hub_id);
     send_to_all(machine, own);
 
     machine->called = called;
@@ -204,12 +207,19 @@ static uint32_t delay_us(const macstack_hub_machine *machine)
     return machine->chunk.began_at_us - machine->asked_at_us;
 }
 
+/* Long after the timeout, only a hub that was held up itself is still listening. */
+static void time_answer(macstack_hub_machine *machine, uint8_t src)
+{
+    if (delay_us(machine) <= machine->timeout_us + STALL_US)
+        macstack_calls_note_time(&machine->calls, src, delay_us(machine));
+}
+
 static void on_here(macstack_hub_machine *machine, const macstack_frame *here, uint8_t src)
 {
     uint16_t max_payload = (uint16_t)macstack_get(here, V2_HERE_MAX_PAYLOAD);
 
     macstack_calls_note_max_payload(&machine->calls, src, max_payload);
-    macstack_calls_note_time(&machine->calls, src, delay_us(machine));
+    time_answer(machine, src);
     machine->answerer = src;
     if (src == machine->called)
         machine->timeout_us = machine->calls.answer_time_us;
@@ -218,7 +228,7 @@ static void on_here(macstack_hub_machine *machine, const macstack_frame *here, u
 static void on_nodes_data(macstack_hub_machine *machine, macstack_station *own,
                           const macstack_frame *data, uint8_t src)
 {
-    macstack_calls_note_time(&machine->calls, src, delay_us(machine));
+    time_answer(machine, src);
     if (machine->has_own_data)
         macstack_slots_hear_noise(&machine->slots); /* The two would have collided. */
     else
@@ -232,7 +242,7 @@ static void on_ack(macstack_hub_machine *machine, const macstack_frame *ack, uin
         return;
     /* The Data came as late as the Ack, so this may show only a part of the node's time. */
     if (delay_us(machine) > macstack_calls_time_us(&machine->calls, src))
-        macstack_calls_note_time(&machine->calls, src, delay_us(machine));
+        time_answer(machine, src);
     end_slot(machine);
 }
 

@@ -72,7 +72,7 @@ typedef struct {
 
 /* `machine` must be all zeros. Returns NULL, or why it cannot run that network and has stopped. */
 const char *macstack_machine_start(macstack_hub_machine *machine,
-                                   const macstack_hub_settings *settings);
+                                   const macstack_hub_settings *settings, uint16_t boot);
 
 /* Between slots, it sends the next beacon or call. Otherwise it does nothing. */
 void macstack_machine_begin_step(macstack_hub_machine *machine, macstack_station *own);

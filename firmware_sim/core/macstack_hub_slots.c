@@ -5,8 +5,13 @@
 
 #if MACSTACK_HUB
 
-void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes)
+/* A boot id may be a counter, and so one boot's second epoch would be the next one's first. This
+ * factor is odd, and so keeps different ids different. */
+#define SCATTER 40503u
+
+void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes, uint16_t boot)
 {
+    slots->hub_id = (uint16_t)(boot * SCATTER);
     macstack_protocol_start(&slots->referee, protocol, nodes);
 }
 
@@ -21,6 +26,9 @@ void macstack_slots_write_beacon(const macstack_slots *slots, macstack_frame *be
     macstack_set(beacon, V2_BEACON_WINNER, latest->src);
     macstack_set(beacon, V2_BEACON_RECEIPT_AND_SEQ,
                  ((unsigned)latest->receipt << V2_HALF_BITS) | (seq & V2_LOW_HALF));
+    macstack_extend(beacon, V2_BEACON_EPOCH, v2_epoch(slots->hub_id, slots->slot));
+    if (latest->src)
+        macstack_extend(beacon, V2_BEACON_PACKET, v2_packet_name(latest->dst, latest->packet_id));
 }
 
 void macstack_slots_hear_data(macstack_slots *slots, const macstack_frame *data)

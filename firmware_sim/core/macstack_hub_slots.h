@@ -21,6 +21,7 @@ typedef struct {
 } macstack_winner;
 
 typedef struct {
+    uint16_t hub_id;
     uint32_t slot;    /* the open one, or else the next */
     uint16_t history; /* as in a beacon */
     bool has_noise;
@@ -31,7 +32,7 @@ typedef struct {
 } macstack_slots;
 
 /* `slots` must be all zeros. */
-void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes);
+void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes, uint16_t boot);
 void macstack_slots_write_beacon(const macstack_slots *slots, macstack_frame *beacon);
 
 /* These take the frames of the hub's own network: Data until there is a winner, and then Acks. */

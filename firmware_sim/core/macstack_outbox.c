@@ -8,6 +8,8 @@
 #define MOST_FAILED_ATTEMPTS 8
 #define MOST_UNHEARD_ATTEMPTS 32
 #define UNHEARD_CALLS 3        /* for new nodes; they let the hub find out that a node is slow */
+#define NO_ROOM_CALLS 8        /* for new nodes; they take at least 28 s on a sound line */
+#define MOST_NO_ROOM_DOUBLINGS 6
 #define LONG_AGO_SLOTS 0x4000u /* More would change neither an age nor a back-off. */
 #define FLOWS (MACSTACK_V2_MAX_ID + 1)
 
@@ -32,6 +34,8 @@ static void start_packet(macstack_flow *flow, uint16_t boot, uint8_t seq)
     flow->unheard_attempts = 0;
     flow->backoff_slots = 0;
     flow->slots_in_doubt = 0;
+    flow->no_room_attempts = 0;
+    flow->no_room_calls = 0;
 }
 
 /* Only the very first packet has the sequence number 0. */
@@ -54,6 +58,11 @@ void macstack_outbox_reset(macstack_outbox *outbox, uint16_t boot)
 void macstack_outbox_count_call(macstack_outbox *outbox)
 {
     outbox->calls++;
+    for (unsigned index = 0; index < FLOWS; index++) {
+        macstack_flow *flow = &outbox->flows[index];
+        if (flow->no_room_attempts > 0 && flow->no_room_calls < NO_ROOM_CALLS)
+            flow->no_room_calls++;
+    }
 }
 
 void macstack_outbox_count_slots(macstack_outbox *outbox, uint32_t slots)
@@ -131,7 +140,9 @@ void macstack_outbox_withdraw(macstack_outbox *outbox, macstack_queue *queue, un
 
 static bool has_been_attempted(const macstack_flow *flow)
 {
-    return flow->failed_attempts > 0 || flow->unheard_attempts > 0 || flow->slots_in_doubt > 0;
+    bool was_refused = flow->failed_attempts > 0 || flow->no_room_attempts > 0;
+
+    return was_refused || flow->unheard_attempts > 0 || flow->slots_in_doubt > 0;
 }
 
 void macstack_outbox_resume(macstack_outbox *outbox, macstack_queue *queue)
@@ -252,6 +263,21 @@ static void back_off(macstack_outbox *outbox, macstack_queue *queue, bool had_no
         give_up(outbox, queue, had_no_room ? MACSTACK_FATE_NO_ROOM : MACSTACK_FATE_UNCONFIRMED);
 }
 
+static void wait_for_room(macstack_outbox *outbox, macstack_queue *queue)
+{
+    macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
+
+    /* The destination is alive, and does not have the packet. */
+    flow->failed_attempts = 0;
+    flow->unheard_attempts = 0;
+    flow->slots_in_doubt = 0;
+    if (flow->no_room_attempts < MOST_NO_ROOM_DOUBLINGS)
+        flow->no_room_attempts++;
+    flow->backoff_slots = (uint8_t)((1u << (flow->no_room_attempts - 1)) - 1);
+    if (flow->no_room_calls == NO_ROOM_CALLS)
+        give_up(outbox, queue, MACSTACK_FATE_NO_ROOM);
+}
+
 static void count_unheard_attempt(macstack_outbox *outbox, macstack_queue *queue)
 {
     macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
@@ -278,8 +304,39 @@ static void take_receipt(macstack_outbox *outbox, macstack_queue *queue, uint8_t
         finish_first(outbox, queue, dst, MACSTACK_FATE_TOO_LARGE);
     else if (receipt == V2_RESTARTED)
         finish_first(outbox, queue, dst, MACSTACK_FATE_RESTARTED);
+    else if (receipt == V2_NO_ROOM && outbox->has_flow_control)
+        wait_for_room(outbox, queue);
     else
         back_off(outbox, queue, receipt == V2_NO_ROOM);
+}
+
+void macstack_outbox_hear_winner(macstack_outbox *outbox, const macstack_slot_report *report)
+{
+    uint16_t dst = (uint8_t)report->packet == V2_BROADCAST ? MACSTACK_BROADCAST
+                                                           : (uint8_t)report->packet;
+    if (!is_possible(dst))
+        return;
+
+    macstack_flow *flow = flow_to(outbox, dst);
+    if (report->receipt == V2_ACCEPTED)
+        flow->no_room_calls = 0; /* Its application is reading. */
+
+    /* The hub has heard an earlier attempt, which was held up. */
+    bool is_attempt = outbox->has_attempt && outbox->attempt_dst == dst;
+    if (report->is_winner && !is_attempt && has_been_attempted(flow))
+        note_possible_arrival(flow, 1);
+}
+
+static bool is_acknowledged(const macstack_outbox *outbox, const macstack_flow *flow,
+                            const macstack_slot_report *report)
+{
+    uint32_t packet_id = flow->boot | ((uint32_t)flow->seq << 16);
+
+    if (!report->is_winner)
+        return false;
+    if (!report->is_exact)
+        return report->low_seq == (flow->seq & V2_LOW_HALF);
+    return report->packet == v2_packet_name((uint8_t)outbox->attempt_dst, packet_id);
 }
 
 bool macstack_outbox_settle_attempt(macstack_outbox *outbox, macstack_queue *queue,
@@ -292,15 +349,16 @@ bool macstack_outbox_settle_attempt(macstack_outbox *outbox, macstack_queue *que
     if (!flow)
         return report->is_success;
 
-    bool is_acknowledged = report->is_winner && report->low_seq == (flow->seq & V2_LOW_HALF);
     bool missed_the_answer = report->slots_ago > 1;
-    if (is_acknowledged && !missed_the_answer) {
+    if (is_acknowledged(outbox, flow, report) && !missed_the_answer) {
         take_receipt(outbox, queue, report->receipt);
         return true;
     }
 
     bool may_have_arrived = report->is_success && missed_the_answer;
-    if (may_have_arrived)
+    /* No Ack would tell that a node has heard a broadcast which the hub has missed. */
+    bool is_untold = outbox->attempt_dst == MACSTACK_BROADCAST && report->is_exact;
+    if (may_have_arrived || is_untold)
         note_possible_arrival(flow, report->slots_ago);
     count_unheard_attempt(outbox, queue);
     return may_have_arrived;

@@ -22,11 +22,14 @@ typedef struct {
      * 0 if it cannot have arrived. */
     uint16_t slots_in_doubt;
     uint16_t calls_before; /* the outbox's `calls` at its first unheard attempt */
+    uint8_t no_room_attempts; /* up to the one after which the back-off stops doubling */
+    uint8_t no_room_calls;    /* for new nodes, since its destination last accepted a packet */
 } macstack_flow;
 
 typedef struct {
     uint16_t boot;  /* the node's boot id */
     uint16_t calls; /* for new nodes, modulo 65,536 */
+    bool has_flow_control; /* or else, under a hub of 1.1.0, "no room" is a failure */
 
     /* The attempt is the Data that answered the latest beacon. */
     bool has_attempt;
@@ -42,6 +45,8 @@ typedef struct {
     bool is_success;   /* the feedback of that slot */
     bool is_winner;    /* whether this node got through */
     uint8_t low_seq;   /* four bits of the winner's sequence number */
+    bool is_exact;     /* whether the hub names the whole packet, as those after 1.1.0 do */
+    uint32_t packet;   /* then that name, or 0 */
     uint8_t receipt;
 } macstack_slot_report;
 
@@ -66,6 +71,9 @@ void macstack_outbox_write_data(macstack_outbox *outbox, macstack_entry *entry,
 /* Ends the attempt. Returns whether it got through to the hub, as far as the node can tell. */
 bool macstack_outbox_settle_attempt(macstack_outbox *outbox, macstack_queue *queue,
                                     const macstack_slot_report *report);
+
+/* Takes what any beacon says of the slot before it, whether or not that had an attempt. */
+void macstack_outbox_hear_winner(macstack_outbox *outbox, const macstack_slot_report *report);
 
 /* The attempt, if there is one, may have arrived. */
 void macstack_outbox_doubt_attempt(macstack_outbox *outbox);

@@ -79,24 +79,58 @@ static void move_forward(macstack_station *station, uint32_t slots)
     macstack_outbox_count_slots(&station->outbox, slots);
 }
 
+static unsigned slots_until(const macstack_station *station, const macstack_frame *beacon)
+{
+    return (uint16_t)(macstack_get(beacon, V2_BEACON_SLOT) - station->slot);
+}
+
+/* It is not if it is another hub's, or so much later that its 16 bits would mislead. */
+static bool is_from_hub(const macstack_station *station, const macstack_frame *beacon)
+{
+    unsigned field = macstack_kind(beacon) == MACSTACK_V2_END ? V2_END_EPOCH : V2_BEACON_EPOCH;
+
+    if (!station->has_hub || macstack_has(beacon, field) != station->has_hub_id)
+        return false;
+    if (!station->has_hub_id)
+        return true;
+
+    uint32_t slot = station->slot + slots_until(station, beacon);
+    return macstack_get(beacon, field) == v2_epoch(station->hub_id, slot);
+}
+
+static void count_beacon(macstack_station *station)
+{
+    if (station->beacons_heard < UINT16_MAX)
+        station->beacons_heard++;
+    macstack_room_count_slot(&station->room);
+}
+
+/* What the beacon says of the slot before it. */
+static void read_winner(const macstack_station *station, const macstack_frame *beacon,
+                        macstack_slot_report *report)
+{
+    unsigned field = macstack_kind(beacon) == MACSTACK_V2_END ? V2_END_PACKET : V2_BEACON_PACKET;
+    uint8_t receipt_and_seq = (uint8_t)macstack_get(beacon, V2_BEACON_RECEIPT_AND_SEQ);
+
+    report->is_winner = macstack_get(beacon, V2_BEACON_WINNER) == station->endpoint.id;
+    report->low_seq = receipt_and_seq & V2_LOW_HALF;
+    report->receipt = receipt_and_seq >> V2_HALF_BITS;
+    report->is_exact = station->has_hub_id;
+    report->packet = macstack_has(beacon, field) ? macstack_get(beacon, field) : 0;
+}
+
 /* Tells the outbox and the protocol what became of the Data that the node sent `slots_ago`. */
 static void settle_attempt(macstack_station *station, const macstack_frame *beacon,
-                           unsigned slots_ago)
+                           unsigned slots_ago, macstack_slot_report *report)
 {
     macstack_endpoint *endpoint = &station->endpoint;
     uint8_t feedback = feedback_of(beacon, slots_ago);
-    uint8_t receipt_and_seq = (uint8_t)macstack_get(beacon, V2_BEACON_RECEIPT_AND_SEQ);
-    macstack_slot_report report;
 
-    report.slots_ago = (uint8_t)slots_ago;
-    report.is_success = feedback == MACSTACK_SUCCESS || feedback == MACSTACK_LAST;
-    report.is_winner = macstack_get(beacon, V2_BEACON_WINNER) == endpoint->id;
-    report.low_seq = receipt_and_seq & V2_LOW_HALF;
-    report.receipt = receipt_and_seq >> V2_HALF_BITS;
-
+    report->slots_ago = (uint8_t)slots_ago;
+    report->is_success = feedback == MACSTACK_SUCCESS || feedback == MACSTACK_LAST;
     if (feedback == MACSTACK_IDLE)
         station->is_new = true; /* Its Data may have come too late. */
-    bool got_through = macstack_outbox_settle_attempt(&station->outbox, &endpoint->queue, &report);
+    bool got_through = macstack_outbox_settle_attempt(&station->outbox, &endpoint->queue, report);
     macstack_protocol_set_lost(&endpoint->protocol, !got_through);
 }
 
@@ -104,21 +138,23 @@ static void settle_attempt(macstack_station *station, const macstack_frame *beac
 static void catch_up(macstack_station *station, const macstack_frame *beacon)
 {
     macstack_protocol *protocol = &station->endpoint.protocol;
-    unsigned gap_slots = (uint16_t)(macstack_get(beacon, V2_BEACON_SLOT) - station->slot);
+    unsigned gap_slots = slots_until(station, beacon);
+    macstack_slot_report report;
 
-    bool is_duplicate = gap_slots == 0 && station->beacons_heard > 0;
-    if (!is_duplicate && station->beacons_heard < UINT16_MAX)
-        station->beacons_heard++;
+    if (gap_slots > 0 || station->beacons_heard == 0)
+        count_beacon(station);
     if (gap_slots > V2_HISTORY_SLOTS)
         reset_protocol(station); /* Some feedback is lost for good. */
     move_forward(station, gap_slots);
+    read_winner(station, beacon, &report);
+    macstack_outbox_hear_winner(&station->outbox, &report);
 
     if (!protocol->is_running) {
         macstack_protocol_start(protocol, station->protocol, station->nodes);
         return;
     }
     if (gap_slots > 0 && station->outbox.has_attempt)
-        settle_attempt(station, beacon, gap_slots);
+        settle_attempt(station, beacon, gap_slots, &report);
     macstack_outbox_abandon_attempt(&station->outbox);
     for (unsigned ago = gap_slots; ago > 0; ago--)
         macstack_protocol_hear(protocol, station->slot - ago, feedback_of(beacon, ago));
@@ -149,11 +185,17 @@ void macstack_station_use_slot(macstack_station *station)
 /* ---- Receiving ---- */
 
 /* Whether the node may have accepted this packet before a reboot. */
-static bool may_be_older_than_node(const macstack_station *station, uint16_t src, unsigned age)
+static bool may_be_older_than_node(const macstack_station *station, const macstack_packet *packet,
+                                   unsigned age)
 {
-    if (age == 0 || macstack_inbox_knows(&station->endpoint.inbox, src, VERSION))
+    if (age == 0 || macstack_inbox_knows(&station->endpoint.inbox, packet->src, VERSION))
         return false;
-    return age == V2_MAX_AGE || station->beacons_heard <= v2_slots_of_age(age);
+    if (age == V2_MAX_AGE)
+        return true;
+    /* Each retry of a broadcast has an age, and a network's first slots have many collisions. */
+    if (packet->dst == MACSTACK_BROADCAST && station->is_older_than_hub)
+        return false;
+    return station->beacons_heard <= v2_slots_of_age(age);
 }
 
 /* A broadcast gets no Ack. */
@@ -171,10 +213,10 @@ static void acknowledge(macstack_endpoint *endpoint, const macstack_frame *data,
     endpoint->unanswered = macstack_kind(data);
 }
 
-/* The application always has room, since it gets one packet a poll. */
 static macstack_event on_data(macstack_station *station, const macstack_frame *data)
 {
     macstack_endpoint *endpoint = &station->endpoint;
+    macstack_inbox *inbox = &endpoint->inbox;
     uint8_t dst = (uint8_t)macstack_get(data, V2_DATA_DST);
     macstack_packet packet;
 
@@ -184,17 +226,26 @@ static macstack_event on_data(macstack_station *station, const macstack_frame *d
     if (is_echo || !macstack_endpoint_wants(endpoint, &packet))
         return MACSTACK_EVENT_NONE;
 
-    if (may_be_older_than_node(station, packet.src, macstack_kind(data) - MACSTACK_V2_DATA)) {
+    if (may_be_older_than_node(station, &packet, macstack_kind(data) - MACSTACK_V2_DATA)) {
         acknowledge(endpoint, data, V2_RESTARTED);
+        return MACSTACK_EVENT_NONE;
+    }
+
+    uint32_t identity = macstack_get(data, V2_DATA_DST_AND_PACKET_ID);
+    bool is_test = (macstack_get(data, V2_DATA_SLOT_AND_FLAGS) & V2_FLAG_TEST) != 0;
+    bool is_duplicate = macstack_inbox_is_duplicate(inbox, packet.src, VERSION, identity);
+    /* A broadcast is not retransmitted, so refusing it would not help. */
+    bool needs_place = !is_duplicate && !is_test && packet.dst != MACSTACK_BROADCAST;
+    if (needs_place && !macstack_room_claim(&station->room, packet.src, !inbox->has_packet)) {
+        inbox->has_news = inbox->has_packet; /* It reminds the application. */
+        acknowledge(endpoint, data, V2_NO_ROOM);
         return MACSTACK_EVENT_NONE;
     }
     acknowledge(endpoint, data, V2_ACCEPTED);
 
     packet.payload = macstack_rest(data);
     packet.size = macstack_rest_size(data);
-    uint32_t identity = macstack_get(data, V2_DATA_DST_AND_PACKET_ID);
-    bool is_test = (macstack_get(data, V2_DATA_SLOT_AND_FLAGS) & V2_FLAG_TEST) != 0;
-    if (macstack_inbox_accept(&endpoint->inbox, &packet, VERSION, identity, is_test))
+    if (macstack_inbox_accept(inbox, &packet, VERSION, identity, is_test))
         return MACSTACK_EVENT_PACKET;
     station->is_new = true; /* Its first Ack may have come too late. */
     return MACSTACK_EVENT_NONE;
@@ -206,7 +257,9 @@ bool macstack_station_meets_new_hub(const macstack_station *station, const macst
 {
     if (macstack_kind(frame) != MACSTACK_V2_ANNOUNCE || frame->network != station->network)
         return false;
-    if (!station->has_hub)
+    if (!station->has_hub || macstack_has(frame, V2_ANNOUNCE_HUB) != station->has_hub_id)
+        return true;
+    if (station->has_hub_id && macstack_get(frame, V2_ANNOUNCE_HUB) != station->hub_id)
         return true;
     return macstack_is_before(macstack_get(frame, V2_ANNOUNCE_SLOT), station->slot);
 }
@@ -217,12 +270,16 @@ static void follow_announce(macstack_station *station, const macstack_frame *ann
     uint8_t nodes = (uint8_t)macstack_get(announce, V2_ANNOUNCE_NODES);
     uint8_t protocol = (uint8_t)macstack_get(announce, V2_ANNOUNCE_PROTOCOL);
     bool has_other_settings = nodes != station->nodes || protocol != station->protocol;
+    bool is_new_hub = macstack_station_meets_new_hub(station, announce);
 
-    if (!station->has_hub) {
+    if (is_new_hub) {
         reset_protocol(station);
-        macstack_outbox_resume(&station->outbox, &station->endpoint.queue);
+        /* What was sent under an earlier hub counts as very old. */
+        macstack_outbox_count_slots(&station->outbox, UINT32_MAX);
     }
-    if (gap_slots > V2_HISTORY_SLOTS || has_other_settings) {
+    if (!station->has_hub)
+        macstack_outbox_resume(&station->outbox, &station->endpoint.queue);
+    if (is_new_hub || gap_slots > V2_HISTORY_SLOTS || has_other_settings) {
         reset_protocol(station);
         move_forward(station, gap_slots);
         station->is_new = true;
@@ -233,6 +290,14 @@ static void follow_announce(macstack_station *station, const macstack_frame *ann
     station->guard_us = (uint16_t)macstack_get(announce, V2_ANNOUNCE_GUARD_US);
     station->answer_time_100us = (uint16_t)macstack_get(announce, V2_ANNOUNCE_ANSWER_TIME_100US);
     station->endpoint.mtu = (uint16_t)macstack_get(announce, V2_ANNOUNCE_MTU);
+
+    station->has_hub_id = macstack_has(announce, V2_ANNOUNCE_HUB);
+    station->outbox.has_flow_control = station->has_hub_id;
+    if (!station->has_hub_id)
+        return;
+    station->hub_id = (uint16_t)macstack_get(announce, V2_ANNOUNCE_HUB);
+    if (macstack_get(announce, V2_ANNOUNCE_SLOT) == 0)
+        station->is_older_than_hub = true;
 }
 
 static bool is_called(const macstack_station *station, uint8_t called)
@@ -265,6 +330,8 @@ static void on_announce(macstack_station *station, const macstack_frame *announc
     macstack_set(here, V2_HERE_BOOT, station->outbox.boot);
     macstack_set(here, V2_HERE_MAX_PAYLOAD, MACSTACK_MAX_PAYLOAD);
     macstack_set(here, V2_HERE_REFUSAL, fit);
+    if (station->has_hub_id)
+        macstack_extend(here, V2_HERE_CAPABILITIES, V2_CAPABILITIES);
     endpoint->unanswered = MACSTACK_V2_ANNOUNCE;
 }
 
@@ -279,6 +346,11 @@ macstack_event macstack_station_hear(macstack_station *station, const macstack_f
         return MACSTACK_EVENT_NONE;
     if (kind == MACSTACK_V2_BEACON)
         note_beacon(station, frame);
+    if ((kind == MACSTACK_V2_BEACON || kind == MACSTACK_V2_END) && !is_from_hub(station, frame)) {
+        if (kind == MACSTACK_V2_BEACON && macstack_has(frame, V2_BEACON_EPOCH))
+            count_beacon(station);
+        return MACSTACK_EVENT_NONE;
+    }
     if (kind == MACSTACK_V2_ANNOUNCE)
         on_announce(station, frame);
     if (!station->has_hub || station->endpoint.refusal)

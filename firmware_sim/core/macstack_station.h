@@ -12,6 +12,7 @@
 
 #include "macstack_endpoint.h"
 #include "macstack_outbox.h"
+#include "macstack_room.h"
 
 /* In a build without version 2, only its endpoint is left. */
 typedef struct {
@@ -25,18 +26,22 @@ typedef struct {
     uint8_t protocol;
     uint16_t guard_us;
     uint16_t answer_time_100us;
+    bool has_hub_id; /* A hub of 1.1.0 has none, and sends no extensions. */
+    uint16_t hub_id;
 
     /* The node has no clock, so only its input can tell that it is late. */
     uint8_t bytes_after; /* those that have followed the frame which waits for an answer */
     bool read_beacon;    /* since the input was last drained */
     bool read_idle_slot; /* likewise, from its beacon to the next */
 
+    bool is_older_than_hub;
     uint16_t beacons_heard; /* since the node started; it stops at 65,535 */
     uint32_t slot;          /* of the latest beacon, with the high bits from an Announce */
 #endif
     macstack_endpoint endpoint;
 #if MACSTACK_WIRE_2
     macstack_outbox outbox;
+    macstack_room room;
 #endif
 } macstack_station;
 

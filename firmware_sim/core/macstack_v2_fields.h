@@ -3,7 +3,8 @@
  * Each has its offset from the frame's first byte, and its size. docs/wire-2.md says what they
  * mean.
  *
- * A packet id is the fields `boot` and `seq`, read as one number.
+ * A packet id is the fields `boot` and `seq`, read as one number. A frame may end before an
+ * extension, so ask macstack_has() first.
  */
 #ifndef MACSTACK_V2_FIELDS_H
 #define MACSTACK_V2_FIELDS_H
@@ -15,6 +16,10 @@ enum {
     V2_BEACON_HISTORY = MACSTACK_FIELD(3, 2),
     V2_BEACON_WINNER = MACSTACK_FIELD(5, 1),
     V2_BEACON_RECEIPT_AND_SEQ = MACSTACK_FIELD(6, 1),
+    V2_BEACON_EPOCH = MACSTACK_FIELD(7, 2), /* extensions */
+    V2_BEACON_PACKET = MACSTACK_FIELD(9, 4),
+    V2_END_EPOCH = MACSTACK_FIELD(8, 2),
+    V2_END_PACKET = MACSTACK_FIELD(10, 4),
 
     V2_ACK_SRC = MACSTACK_FIELD(1, 1),
     V2_ACK_DST = MACSTACK_FIELD(2, 1),
@@ -28,12 +33,15 @@ enum {
     V2_ANNOUNCE_GUARD_US = MACSTACK_FIELD(9, 2),
     V2_ANNOUNCE_ANSWER_TIME_100US = MACSTACK_FIELD(11, 2),
     V2_ANNOUNCE_CALLED = MACSTACK_FIELD(13, 1),
+    V2_ANNOUNCE_CAPABILITIES = MACSTACK_FIELD(14, 1), /* extensions */
+    V2_ANNOUNCE_HUB = MACSTACK_FIELD(15, 2),
 
     V2_HERE_SRC = MACSTACK_FIELD(1, 1),
     V2_HERE_SLOT = MACSTACK_FIELD(2, 1),
     V2_HERE_BOOT = MACSTACK_FIELD(3, 2),
     V2_HERE_MAX_PAYLOAD = MACSTACK_FIELD(5, 2),
     V2_HERE_REFUSAL = MACSTACK_FIELD(7, 1),
+    V2_HERE_CAPABILITIES = MACSTACK_FIELD(8, 1), /* an extension */
 
     V2_DATA_SLOT_AND_FLAGS = MACSTACK_FIELD(1, 1),
     V2_DATA_SRC = MACSTACK_FIELD(2, 1),
@@ -50,6 +58,7 @@ enum { V2_FLAG_LAST = 1, V2_FLAG_TEST = 2 };
 enum { V2_BROADCAST = 255 };                  /* as a `dst` */
 enum { V2_NOBODY = 0, V2_NEW_NODES = 255 };   /* as `called` */
 enum { V2_NO_RECEIPT, V2_ACCEPTED, V2_NO_ROOM, V2_TOO_LARGE, V2_RESTARTED };
+enum { V2_CAPABILITIES = 1 }; /* of this release: exact confirmations */
 enum { V2_MAX_AGE = 7 }; /* stands for any time ago */
 
 #define V2_ANSWER_TIME_UNIT_US UINT32_C(100)
@@ -58,6 +67,18 @@ enum { V2_MAX_AGE = 7 }; /* stands for any time ago */
 static inline unsigned v2_slots_of_age(unsigned age)
 {
     return 1u << (2 * age);
+}
+
+/* What tells a beacon from those of other hubs, and from those 65,536 slots away. */
+static inline uint16_t v2_epoch(uint16_t hub, uint32_t slot)
+{
+    return (uint16_t)(hub + (slot >> 16));
+}
+
+/* A beacon's `packet`. Its lowest byte is the destination. */
+static inline uint32_t v2_packet_name(uint8_t dst, uint32_t packet_id)
+{
+    return dst | (packet_id << 8);
 }
 
 #endif

@@ -130,6 +130,12 @@ void macstack_put(macstack_frame *frame, uint32_t value, unsigned size)
     frame->size = (uint16_t)(frame->size + size);
 }
 
+void macstack_extend(macstack_frame *frame, unsigned field, uint32_t value)
+{
+    MACSTACK_ASSERT(MACSTACK_OFFSET(field) == frame->size);
+    macstack_put(frame, value, MACSTACK_SIZE(field));
+}
+
 void macstack_put_bytes(macstack_frame *frame, const uint8_t *bytes, size_t size)
 {
     uint8_t *end = &frame->bytes[frame->size];

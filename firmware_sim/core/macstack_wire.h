@@ -99,6 +99,11 @@ static inline uint32_t macstack_get(const macstack_frame *frame, unsigned field)
     return MACSTACK_SIZE(field) == 1 ? *bytes : macstack_little_endian(bytes, MACSTACK_SIZE(field));
 }
 
+static inline bool macstack_has(const macstack_frame *frame, unsigned field)
+{
+    return MACSTACK_OFFSET(field) + MACSTACK_SIZE(field) <= frame->size;
+}
+
 const uint8_t *macstack_rest(const macstack_frame *frame);
 uint16_t macstack_rest_size(const macstack_frame *frame);
 
@@ -131,7 +136,8 @@ static inline void macstack_set(macstack_frame *frame, unsigned field, uint32_t 
         macstack_write_little_endian(bytes, value, MACSTACK_SIZE(field));
 }
 
-/* These append an integer, or bytes. */
+/* These append a field that comes next, an integer, or bytes. */
+void macstack_extend(macstack_frame *frame, unsigned field, uint32_t value);
 void macstack_put(macstack_frame *frame, uint32_t value, unsigned size);
 void macstack_put_bytes(macstack_frame *frame, const uint8_t *bytes, size_t size);
 

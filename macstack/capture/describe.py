@@ -65,6 +65,7 @@ def _frame_content(record: Record) -> dict[str, Any]:
     frame = unpack(record.body)
     fields = {name: _json_value(name, value) for name, value in frame._asdict().items()}
     if isinstance(frame, v2.Frame):
+        fields = {name: value for name, value in fields.items() if value is not None}
         header["wire"] = v2.VERSION
     if isinstance(frame, v2.Beacon | v2.End | v2.Ack):
         fields["receipt"] = _receipt_name(frame.receipt)
@@ -74,7 +75,7 @@ def _frame_content(record: Record) -> dict[str, Any]:
     return {"type": type(frame).__name__.lower(), **header, "frame": fields}
 
 
-def _json_value(name: str, value: int | str | bytes) -> int | str:
+def _json_value(name: str, value: int | str | bytes | None) -> int | str | None:
     if not isinstance(value, bytes):
         return value
     if name == "history" and value:
@@ -145,6 +146,10 @@ def _v2_details(frame: v2.Frame, fields: dict[str, Any]) -> str:
     """It leaves out the fields that say nothing."""
     if isinstance(frame, v2.Beacon | v2.End) and not frame.winner:
         del fields["winner"], fields["receipt"], fields["seq"]
+    fields.pop("epoch", None)
+    if name := fields.pop("packet", None):
+        dst = v2.destination_in(name)
+        fields["to"] = "all" if dst == BROADCAST else dst
     if not frame.network:
         del fields["network"]
     return _pairs(fields)

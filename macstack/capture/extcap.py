@@ -145,7 +145,7 @@ async def _listen(port: str, baud: int, fifo: BinaryIO) -> None:
         raise MacstackError(f"the bus {port} was unplugged")
     finally:
         listener.finish()
-        await recorder.close(hurried=False)
+        await recorder.close(is_hurried=lambda: False)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ for _, names in ipairs({ NAMES.mode, NAMES.protocol }) do
 end
 
 -- Each frame's fields in order. A number is an integer's size, `high` and `low` are the halves
--- of a byte, and the rest are byte strings.
+-- of a byte, and the rest are byte strings. A frame may end before any field with a `+`.
 local FRAMES_OF_VERSION_1 = {
     {
         name = "beacon",
@@ -81,15 +81,20 @@ local FRAMES_OF_VERSION_1 = {
     },
 }
 local OUTCOME = "slot:2 history:pair winner:1 receipt:high seq:low"
+local EXTENSIONS = " +epoch:2 +packet:4"
 local FRAMES_OF_VERSION_2 = {
-    [0x21] = { name = "beacon", layout = OUTCOME },
+    [0x21] = { name = "beacon", layout = OUTCOME .. EXTENSIONS },
     [0x22] = { name = "ack", layout = "src:1 dst:1 receipt:1 boot:2 seq:1" },
     [0x23] = {
         name = "announce",
-        layout = "slot:4 nodes:1 protocol:1 mtu:2 guard:2 answer_time:2 called:1",
+        layout = "slot:4 nodes:1 protocol:1 mtu:2 guard:2 answer_time:2 called:1"
+            .. " +capabilities:1 +hub:2",
     },
-    [0x24] = { name = "here", layout = "src:1 slot:1 boot:2 max_payload:2 refusal:1" },
-    [0x25] = { name = "end", layout = OUTCOME .. " done:1" },
+    [0x24] = {
+        name = "here",
+        layout = "src:1 slot:1 boot:2 max_payload:2 refusal:1 +capabilities:1",
+    },
+    [0x25] = { name = "end", layout = OUTCOME .. " done:1" .. EXTENSIONS },
     [HEAD_OF_V2_DATA] = {
         name = "data",
         layout = "slot:high flags:low src:1 dst:1 boot:2 seq:1 payload:rest",
@@ -144,13 +149,13 @@ local function prepare_frame(frame, version)
     frame.version = version
     frame.fields = {}
     frame.size = HEAD_SIZE + CRC_SIZE
-    for name, form in frame.layout:gmatch("([%w_]+):(%w+)") do
+    for plus, name, form in frame.layout:gmatch("(%+?)([%w_]+):(%w+)") do
         local field = { name = name, form = form, size = tonumber(form) or SIZES[form] }
         -- The filter macstack.slot is taken by the slot in the record's header.
         if name == "slot" then field.name = "frame_slot" end
         fields[field.name] = fields[field.name] or make_field(field.name, form)
         table.insert(frame.fields, field)
-        frame.size = frame.size + (field.size or 0)
+        if plus == "" then frame.size = frame.size + (field.size or 0) end
     end
     for name, mask in pairs(FLAGS[frame.name] or {}) do
         if not fields[name] then
@@ -320,6 +325,7 @@ local function add_fields(frame, body, tree)
     local crc_offset = body:len() - CRC_SIZE
     for _, field in ipairs(frame.fields) do
         local size = field.size or (crc_offset - offset)
+        if offset + size > crc_offset then break end
         if field.form == "high" or field.form == "low" then
             values[field.name] = add_half_byte(frame, field, body(offset, 1), tree)
         elseif size > 0 then

@@ -54,7 +54,8 @@ class Recorder(RecordWriter):
 
     def open(self, path: str | os.PathLike[str]) -> None:
         """Add the sink that `missed` and `problem` speak of."""
-        self._main_sink = open_sink(path)
+        may_block = not self._real_time or self._virtual_clock is not None
+        self._main_sink = open_sink(path, may_block)
         self.add(self._main_sink)
 
     def add(self, sink: Sink) -> None:
@@ -116,11 +117,11 @@ class Recorder(RecordWriter):
         self.flush()
         self._timer = asyncio.get_running_loop().call_later(FLUSH_EVERY, self._flush_regularly)
 
-    async def close(self, hurried: bool) -> None:
+    async def close(self, is_hurried: Callable[[], bool]) -> None:
         if self._timer:
             self._timer.cancel()
         self.flush()
-        await asyncio.gather(*(sink.close(hurried) for sink in self.sinks))
+        await asyncio.gather(*(sink.close(is_hurried) for sink in self.sinks))
 
 
 def _write_with_gap(sink: Sink, data: bytes, records: int) -> None:

@@ -96,15 +96,17 @@ class V2Listener:
             first = wrap(first - distance(self._unnumbered_slots[0], first, v2.SLOT_BITS))
         if self._unnumbered:
             time = self._unnumbered[0].time
-        if self._slot is None or is_after(self._slot, first) or self._has_new_rules(announce):
+        if self._slot is None or is_after(self._slot, first) or self._is_from_new_hub(announce):
             self._start_run(announce, first, time)
         elif distance(self._slot, first) > v2.HISTORY:
             self._skip_to(first)
         self._take_unnumbered()
 
-    def _has_new_rules(self, announce: Announce) -> bool:
+    def _is_from_new_hub(self, announce: Announce) -> bool:
         before = self._announce
-        return not before or (before.nodes, before.protocol) != (announce.nodes, announce.protocol)
+        if not before or before.hub != announce.hub:
+            return True
+        return (before.nodes, before.protocol) != (announce.nodes, announce.protocol)
 
     def _give_up_numbering(self) -> None:
         """With no Announce for them, they make a run of an unknown network, numbered in 16 bits."""

@@ -124,7 +124,7 @@ def _capture(driver: NodeDriver, args: argparse.Namespace, stack: AsyncExitStack
 
     async def finish() -> None:
         listener.finish()
-        await recorder.close(hurried=not driver.has_ended)
+        await recorder.close(is_hurried=lambda: not driver.has_ended)
         if recorder.missed:
             log.warning("the capture's reader missed %d records", recorder.missed)
         if recorder.problem:

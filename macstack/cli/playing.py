@@ -13,6 +13,7 @@ from pathlib import Path
 from macstack.cli import options
 from macstack.cli.emulation import outputs
 from macstack.cli.progress import show_progress
+from macstack.cli.streams import errors_in_background
 from macstack.cli.summary import summary
 from macstack.errors import InputError, MacstackError
 from macstack.net.event_loop import run_loop
@@ -52,6 +53,8 @@ async def _play_with_page(
     """The page outlasts the summary, so that a browser cannot delay that."""
     options.on_signals(control.emulation.stop)
     async with AsyncExitStack() as stack:
+        if control.emulation.is_real_time:
+            await stack.enter_async_context(errors_in_background())
         url = ""
         if args.web:
             from macstack.web.server import serve_page  # aiohttp is slow to load
@@ -134,6 +137,7 @@ async def _apply(application: Application | None, emulation: Emulation) -> None:
         return
     try:
         await application()
-        emulation.finish()
-    finally:
+    except BaseException:
         emulation.stop()
+        raise
+    emulation.finish()

@@ -6,14 +6,23 @@ So what it prints from then on is dropped, and it carries on.
 
 import io
 import os
-import select
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import AsyncIterator, Iterator
+from contextlib import (
+    ExitStack,
+    asynccontextmanager,
+    contextmanager,
+    nullcontext,
+    redirect_stderr,
+    redirect_stdout,
+)
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 from macstack.system.files import reader_has_gone
+from macstack.system.writers import BackgroundWriter, write_all
+
+STALL_S = 1.5  # after which the reader of standard error is taken to have stopped
 
 
 class OutputEnded(Exception):
@@ -48,6 +57,23 @@ def output_has_ended() -> bool:
     """Whether standard output is being dropped."""
     file = getattr(sys.stdout, "buffer", None)
     return isinstance(file, _GuardedFile) and file.output.ended
+
+
+@asynccontextmanager
+async def errors_in_background() -> AsyncIterator[None]:
+    """Meanwhile no reader of standard error can hold the command up, not even a paused terminal."""
+    file = getattr(sys.stderr, "buffer", None)
+    if not isinstance(file, _GuardedFile):
+        yield
+        return
+    writer = file.background = BackgroundWriter(lambda: nullcontext(file.raw_file))
+    try:
+        yield
+    finally:
+        sys.stderr.flush()
+        file.background = None
+        await writer.close(lambda: False, stall_s=STALL_S)
+        file.output.ended = writer.error is not None
 
 
 def _fill_closed_descriptors() -> None:
@@ -101,8 +127,9 @@ def _guard(stream: TextIO | None, fd: int, output: Output) -> Iterator[TextIO]:
 
 
 class _GuardedFile(io.RawIOBase):
-    def __init__(self, file: io.FileIO, output: Output) -> None:
-        self._file = file
+    def __init__(self, file: BinaryIO, output: Output) -> None:
+        self.raw_file = file
+        self.background: BackgroundWriter | None = None
         self.output = output
         self.name = file.name
 
@@ -110,26 +137,20 @@ class _GuardedFile(io.RawIOBase):
         return True
 
     def fileno(self) -> int:
-        return self._file.fileno()
+        return self.raw_file.fileno()
 
     def isatty(self) -> bool:
-        return self._file.isatty()
+        return self.raw_file.isatty()
 
     def write(self, data: Any) -> int:
-        if not self.output.ended:
+        if self.background:
+            self.background.write(bytes(data))
+        elif not self.output.ended:
             try:
-                self._write_all(memoryview(data))
+                write_all(self.raw_file, data)
             except OSError as error:
                 self._end(error)
         return len(data)
-
-    def _write_all(self, rest: memoryview) -> None:
-        while rest:
-            written: int | None = self._file.write(rest)
-            if written is None:  # the pipe is full, and another program made it non-blocking
-                select.select([], [self._file], [])
-            else:
-                rest = rest[written:]
 
     def _end(self, error: OSError) -> None:
         self.output.ended = True

@@ -1,10 +1,11 @@
 """How long the hub waits for an answer. It times the answers that come.
 
 Each node has its own record, so a slow node that seldom sends is not forgotten beside a fast one
-that sends all the time.
+that sends all the time. An answer is not timed if the hub itself was held up before it read that.
 """
 
 from collections import defaultdict, deque
+from math import inf
 from statistics import median_high
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ LEAST_MARGIN_S = 0.5e-3
 BUSY_SENDER_FACTOR = 4  # times the answer time
 FIRST_BYTES = 4  # of a frame, which have to arrive before it is known to have begun
 RECENT = 8  # answers of each node
+# An answer that is quicker than its node's time by both of these puts that time in doubt.
+SPEED_UP = 4
+LEAST_SPEED_UP_S = 0.01
 
 
 class _Question(NamedTuple):
@@ -42,6 +46,7 @@ class AnswerTimes:
         self.by_node: dict[int, float] = {}  # seconds
         self.unknown_node_s = self.FIRST_TIMEOUT_S + overhead_s
         self._garbled_newcomers_s = 0.0
+        self._stalled_at = -inf
         self._recent: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=RECENT))
         # Recent questions are kept, so that even a late answer can be timed.
         self._beacons: dict[int, _Question] = {}  # by the slot's tag
@@ -80,20 +85,37 @@ class AnswerTimes:
             self._calls[wrap(frame.slot, 8)] = _Question(ended_at, size)
 
     def question_of(self, answer: Data | Here) -> _Question | None:
-        return (self._beacons if type(answer) is Data else self._calls).get(answer.slot)
+        question = (self._beacons if type(answer) is Data else self._calls).get(answer.slot)
+        return question if question and question.ended_at >= self._stalled_at else None
+
+    def note_stall(self, now: float) -> None:
+        self._stalled_at = now
+
+    def has_sped_up(self, node: int) -> bool:
+        """Whether its latest answer was much quicker than those before."""
+        if node not in self.by_node:
+            return False
+        usual_s = self.by_node[node]
+        latest_s = self._recent[node][-1]
+        return usual_s > max(SPEED_UP * latest_s, latest_s + LEAST_SPEED_UP_S)
 
     def note_answer(self, answer: Data | Here, began_at: float, ended_at: float) -> None:
         if question := self.question_of(answer):
             self.note(answer.src, began_at - question.ended_at)
 
-    def note_ack(self, node: int, delay_s: float) -> None:
+    def note_ack(self, node: int, asked_at: float, began_at: float) -> None:
         """Its Data reached the hub as late as it did, so it shows only a part of a node's time."""
-        if delay_s > self.by_node.get(node, 0):
+        delay_s = began_at - asked_at
+        if asked_at >= self._stalled_at and delay_s > self.by_node.get(node, 0):
             self.note(node, delay_s)
 
-    def note_garbled_newcomers(self, delay_s: float) -> None:
+    def note_garbled_newcomers(self, asked_at: float, began_at: float) -> None:
         """It may have been only noise, so it counts for the next calls, and not for slots."""
-        self._garbled_newcomers_s = delay_s
+        if asked_at >= self._stalled_at:
+            self._garbled_newcomers_s = began_at - asked_at
+
+    def forget_garbled_newcomers(self) -> None:
+        self._garbled_newcomers_s = 0
 
     def note_unanswered_call(self) -> None:
         """On a line, a late answer is still heard, and so this says nothing."""
@@ -171,7 +193,7 @@ class RadioTimes(AnswerTimes):
         else:  # the first timeout was only a guess, and so is no limit
             self.record(node, estimate_s)
 
-    def note_ack(self, node: int, delay_s: float) -> None:
+    def note_ack(self, node: int, asked_at: float, began_at: float) -> None:
         """A part of an exchange says nothing of how long the largest takes."""
 
     def note_unanswered_call(self) -> None:

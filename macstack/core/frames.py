@@ -1,12 +1,13 @@
 """The frames of wire 2, the constructs that define them, and their CRC.
 
 docs/wire-2.md says what the fields mean. A frame's `network` takes no byte: it is folded into
-the CRC.
+the CRC. The fields after it are extensions, and are None in the frames of release 1.1.0.
 """
 
 import struct
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from functools import lru_cache
+from itertools import accumulate
 from math import inf
 from typing import Any, NamedTuple, Protocol
 from zlib import crc32
@@ -85,6 +86,15 @@ class Refusal(IntEnum):
     SIZE = 8
 
 
+class Capability(IntFlag):
+    """What a hub or a node can do beyond release 1.1.0. Unknown bits are ignored."""
+
+    EXACT_CONFIRMATION = 1  # beacons have `epoch` and `packet`, and "no room" is flow control
+
+
+CAPABILITIES = int(Capability.EXACT_CONFIRMATION)  # of this release
+
+
 class Beacon(NamedTuple):
     """Opens a slot, and tells how the slots before it went."""
 
@@ -94,6 +104,8 @@ class Beacon(NamedTuple):
     receipt: int = 0  # of its packet
     seq: int = 0  # of its packet, the low bits
     network: int = 0
+    epoch: int | None = None  # see `epoch_of`
+    packet: int | None = None  # the winner's; see `name_of`
 
 
 class Ack(NamedTuple):
@@ -118,6 +130,8 @@ class Announce(NamedTuple):
     answer_time: int
     called: int
     network: int = 0
+    capabilities: int | None = None
+    hub: int | None = None  # its boot id
 
     @property
     def guard_s(self) -> float:
@@ -137,6 +151,7 @@ class Here(NamedTuple):
     max_payload: int
     refusal: int = 0  # why it cannot take part, as a Refusal
     network: int = 0
+    capabilities: int | None = None
 
 
 class End(NamedTuple):
@@ -149,6 +164,8 @@ class End(NamedTuple):
     seq: int = 0
     done: int = 0  # 1 if the run is over, so that a node may exit
     network: int = 0
+    epoch: int | None = None
+    packet: int | None = None
 
 
 class Data(NamedTuple):
@@ -270,11 +287,22 @@ CONSTRUCTS: dict[type[Frame], Struct] = {
     ),
 }
 
+# These follow the fields above. A frame may end before any of them.
+_OUTCOME_EXTENSIONS = Struct("epoch" / Int16ul, "packet" / Int32ul)
+EXTENSIONS: dict[type[Frame], Struct] = {
+    Beacon: _OUTCOME_EXTENSIONS,
+    Ack: Struct(),
+    Announce: Struct("capabilities" / Int8ul, "hub" / Int16ul),
+    Here: Struct("capabilities" / Int8ul),
+    End: _OUTCOME_EXTENSIONS,
+    Data: Struct(),
+}
+
 KINDS: dict[int, type[Frame]] = {0x21: Beacon, 0x22: Ack, 0x23: Announce, 0x24: Here, 0x25: End}
 KINDS |= {_DATA_HEAD + age: Data for age in range(MAX_AGE + 1)}
 HEADS = frozenset([*KINDS, *WIRE_1_HEADS])
 
-# Each kind's bytes without a payload, and without the CRC.
+# Each kind's bytes without a payload, extensions or the CRC.
 SIZES = {
     kind: sum(field.sizeof() for field in definition.subcons if field.name != "payload")
     for kind, definition in CONSTRUCTS.items()
@@ -294,6 +322,12 @@ _FORMATS = {
     kind: struct.Struct("<" + "".join(map(_format_of, definition.subcons[1:])))
     for kind, definition in CONSTRUCTS.items()
 }
+# For each kind: the format of no extension, that of the first, that of the first two, and so on.
+_EXTENSION_FORMATS = {
+    kind: list(map(struct.Struct, accumulate(map(_format_of, definition.subcons), initial="<")))
+    for kind, definition in EXTENSIONS.items()
+}
+_NETWORK_INDEX = {kind: kind._fields.index("network") for kind in CONSTRUCTS}
 _HEAD_BYTES = {kind: bytes([head]) for head, kind in KINDS.items()}
 
 
@@ -305,11 +339,14 @@ def build(frame: Frame) -> bytes:
         dst = _BROADCAST_ON_WIRE if frame.dst == BROADCAST else frame.dst
         fields = _FORMATS[Data].pack(nibbles, frame.src, dst, frame.boot, frame.seq)
         return bytes([_DATA_HEAD + frame.age]) + fields + frame.payload
-    values: tuple[int, ...] = frame[:-1]  # without the network
+    index = _NETWORK_INDEX[kind]
+    values: tuple[Any, ...] = frame[:index]
+    extensions = [value for value in frame[index + 1 :] if value is not None]
     if kind is Beacon or kind is End:
         slot, history, winner, receipt, seq, *rest = values
         values = (slot, history, winner, 16 * receipt + seq, *rest)
-    return _HEAD_BYTES[kind] + _FORMATS[kind].pack(*values)
+    tail = _EXTENSION_FORMATS[kind][len(extensions)].pack(*extensions)
+    return _HEAD_BYTES[kind] + _FORMATS[kind].pack(*values) + tail
 
 
 def parse(body: bytes, network: int) -> Frame:
@@ -325,7 +362,16 @@ def parse(body: bytes, network: int) -> Frame:
     elif kind is Beacon or kind is End:
         slot, history, winner, nibbles, *rest = values
         values = (slot, history, winner, *divmod(nibbles, 16), *rest)
-    return kind._make((*values, network))
+    fields: tuple[Any, ...] = (*values, network, *_extensions_in(body, kind))
+    return kind(*fields)
+
+
+def _extensions_in(body: bytes, kind: type[Frame]) -> tuple[int, ...]:
+    """Those that it has whole."""
+    offset = SIZES[kind]
+    layouts = reversed(_EXTENSION_FORMATS[kind])
+    longest = next(layout for layout in layouts if offset + layout.size <= len(body))
+    return longest.unpack_from(body, offset)
 
 
 def with_crc(body: bytes, network: int = 0) -> bytes:
@@ -361,7 +407,8 @@ def unpack(raw: bytes) -> AnyFrame:
 
 
 def packed_size(kind: type[Frame], payload_bytes: int = 0) -> int:
-    return SIZES[kind] + payload_bytes + CRC_SIZE
+    """With all its extensions."""
+    return SIZES[kind] + _EXTENSION_FORMATS[kind][-1].size + payload_bytes + CRC_SIZE
 
 
 def protocol_code(name: str, hides_collisions: bool = False) -> int:
@@ -394,6 +441,29 @@ def feedback_in(beacon: Beacon | End, slots: int) -> list[Feedback]:
 def tag(number: int) -> int:
     """The low bits that stand for a slot in Data, or for a packet in a beacon."""
     return wrap(number, TAG_BITS)
+
+
+def epoch_of(hub: int | None, slot: int) -> int | None:
+    """What tells a beacon from those of other hubs, and from those 65,536 slots away."""
+    return None if hub is None else wrap(hub + (slot >> SLOT_BITS), 16)
+
+
+def name_of(data: Data) -> int:
+    """A beacon's `packet`: the bytes `dst`, `boot` and `seq` of Data, read as one number."""
+    dst = _BROADCAST_ON_WIRE if data.dst == BROADCAST else data.dst
+    return dst | (data.boot << 8) | (data.seq << 24)
+
+
+def destination_in(name: int) -> int:
+    dst = wrap(name, 8)
+    return BROADCAST if dst == _BROADCAST_ON_WIRE else dst
+
+
+def acknowledges(beacon: Beacon | End, data: Data) -> bool:
+    """Whether the beacon tells of this packet. Release 1.1.0's has only four bits to go by."""
+    if beacon.winner != data.src:
+        return False
+    return beacon.seq == tag(data.seq) if beacon.epoch is None else beacon.packet == name_of(data)
 
 
 def ack_of(data: Data, receipt: int) -> Ack:

@@ -16,13 +16,13 @@ from macstack.core.health import NEIGHBOUR, Health, complaint, other_hub
 from macstack.core.hub_states import TRANSITIONS, WITHOUT_TIMEOUT, Event, State
 from macstack.core.line import Heard, Line
 from macstack.core.machine import Notice, Output, Port, Signal, drain
+from macstack.core.other_hubs import OtherHubs
 from macstack.core.roll_call import ON_A_LINE, ON_A_RADIO, RollCall
 from macstack.core.slots import Outcome, Slots
 from macstack.core.station import Station
 from macstack.errors import MacstackError
 
-SETTLE_S = 0.1  # in which the last frames of an earlier hub can still arrive
-LISTEN_FIRST_S = 0.15  # and then for another hub, whose pauses are shorter
+STALL_S = 0.005  # a hub that is called so long after its deadline was held up itself
 LONG_ACK_PAUSE_S = 1.0  # after a long wait for an Ack that never came, until the next such wait
 HELLO_JUNK = 47  # bytes; overlapping Hellos leave more, and the damaged echo of an Invite less
 
@@ -47,7 +47,7 @@ class Hub:
         policy = ON_A_RADIO if settings.is_radio else ON_A_LINE
         self.roll_call = RollCall(settings.nodes, self.own_id, self.times, self.health, policy)
         self.line = Line(settings, self.times)
-        self._opened_at: float | None = None
+        self._other_hubs: OtherHubs | None = None  # once its port has been opened
         self._started_at = 0.0  # when it had listened for another hub
         self.until_slot = 0  # it goes idle before this slot
         self._next_slot_at = -inf
@@ -106,9 +106,9 @@ class Hub:
 
     def link_opened(self, port: Port, now: float) -> None:
         self.line.open(port, now)
-        if self._opened_at is None:
-            self._opened_at = now
-            self.line.listen_until(now + SETTLE_S + LISTEN_FIRST_S)
+        if not self._other_hubs:
+            self._other_hubs = OtherHubs(opened_at=now)
+            self.line.listen_until(self._other_hubs.listen_until)
         else:
             self._outputs.append(Notice(INFO, f"{port.name} is back"))
         if self.state is State.UNPLUGGED:
@@ -121,16 +121,23 @@ class Hub:
         )
 
     def receive(self, data: bytes, now: float) -> bool:
+        self._look_for_stall(now)
         return self.line.receive(data, now)
 
     def poll(self, now: float) -> list[Output]:
         if self.line.is_writing:
             self._note_written(now)
+        else:
+            self._look_for_stall(now)
         while not self.line.is_writing and self._step(now):
             pass
         if self.own_node:
             self._outputs += drain(self.own_node.outputs)
         return drain(self._outputs)
+
+    def _look_for_stall(self, now: float) -> None:
+        if (deadline := self.deadline) is not None and now > deadline + STALL_S:
+            self.times.note_stall(now)
 
     def _step(self, now: float) -> bool:
         """Do the next thing that is due. Returns whether there was one."""
@@ -298,7 +305,7 @@ class Hub:
         self.slots.hear_ack(heard.frame)
         if not self.slots.is_complete:
             return None
-        self.times.note_ack(heard.frame.src, heard.began_at - self.line.listening_since)
+        self.times.note_ack(heard.frame.src, self.line.listening_since, heard.began_at)
         return Event.DONE
 
     def _miss_ack(self, now: float) -> None:
@@ -342,7 +349,7 @@ class Hub:
         if is_garbled and called != NEW_NODES:
             return Event.GARBLED
         if is_garbled:
-            self.times.note_garbled_newcomers(self._answers[-1].began_at - self.line.sent_until)
+            self.times.note_garbled_newcomers(self.line.sent_until, self._answers[-1].began_at)
         self.roll_call.end_call(called, self._heres(), is_garbled)
         if called == NEW_NODES and not self.settings.is_radio:
             return Event.NEW_NODES_CALLED
@@ -356,7 +363,8 @@ class Hub:
     def _note_written(self, now: float) -> None:
         self.health.forget_junk()
         self._latest_sender = 0
-        if self.state is State.AWAITING_DATA:
+        assert self._other_hubs
+        if self.state is State.AWAITING_DATA and now > self._other_hubs.hurry_until:
             self._next_slot_at = now + self.settings.shortest_slot_s
         for frame in self.line.end_write(now):
             self.observe(frame)
@@ -371,11 +379,11 @@ class Hub:
         # Several networks may share a frequency, but not a line.
         is_other_network = isinstance(frame, frames.Frame) and frame.network != network
         is_neighbour = self.settings.is_radio and is_other_network
+        if self.slots.is_own(frame):  # an echo that has come very late
+            return False
+        if not is_neighbour and (hub := other_hub(frame, network)):
+            self._meet_hub(hub, heard)
         if self.state is State.LISTENING:
-            assert self._opened_at is not None
-            has_settled = heard.began_at > self._opened_at + SETTLE_S
-            if (hub := other_hub(frame, network)) and has_settled and not is_neighbour:
-                raise MacstackError(f"{hub} sends beacons on {self.line.port.name}: stop it first")
             return False
         self.observe(frame)
         if problem := NEIGHBOUR if is_neighbour else complaint(frame, self.settings, self.own_id):
@@ -393,3 +401,14 @@ class Hub:
             self._latest_sender = frame.src
             self.roll_call.note_sender(frame.src)
         return True
+
+    def _meet_hub(self, name: str, heard: Heard) -> None:
+        other_hubs = self._other_hubs
+        assert other_hubs
+        has_sent = self.state is not State.LISTENING
+        if other_hubs.must_stop(heard.frame, heard.began_at, has_sent):
+            raise MacstackError(f"{name} sends beacons on {self.line.port.name}: stop it first")
+        if heard.began_at < other_hubs.hurry_until:
+            self._next_slot_at = -inf
+            if self.state is State.BETWEEN_SLOTS:
+                self.line.listen_until(heard.ended_at)

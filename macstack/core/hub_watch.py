@@ -38,6 +38,11 @@ class HubWatch:
         slot_s = max(min(self._slot_s, LONGEST_SLOT_S), self._answer_time_s)
         return max(HUB_TIMEOUT_S, HUB_TIMEOUT_SLOTS * slot_s)
 
+    @property
+    def expects_beacon(self) -> bool:
+        """It does not before the first, or after a timeout."""
+        return self._expecting_since < inf
+
     def link_opened(self, port: Port, now: float) -> None:
         self.port = port
         self._hint_at = now + (

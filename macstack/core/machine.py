@@ -47,6 +47,7 @@ class Outgoing:
     dst: int
     payload: bytes
     flags: int = 0
+    needs_same_life: bool = False  # its destination must not have restarted since the one before
 
 
 class Fate(NamedTuple):

@@ -1,7 +1,8 @@
 """A station's queue. A packet stays in it until its destination has confirmed it.
 
 Each destination gets its packets in order, one at a time. A packet that is not confirmed is
-retransmitted with exponential back-off, and packets to others go first meanwhile.
+retransmitted with exponential back-off, and packets to others go first meanwhile. One that finds
+no room waits in the same way, for as long as its destination keeps accepting others.
 
 `slot` is a count of slots that never goes back, even under a new hub.
 """
@@ -11,12 +12,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from macstack.core.frames import BROADCAST, Data, Receipt, age_of, next_id
+from macstack.core.frames import BROADCAST, MAX_AGE, Data, Receipt, age_of, next_id
 from macstack.core.machine import Fate, Outgoing, Output
 
 MAX_ATTEMPTS = 8  # in which the hub heard the packet, and the destination did not accept it
 MAX_UNHEARD_ATTEMPTS = 32  # in which the hub did not hear it
 MIN_UNHEARD_CALLS = 3  # for new nodes, in that time: they let the hub find out that a node is slow
+
+# A destination that has no room, and accepts nothing for both of these, has stopped reading.
+NO_ROOM_TIMEOUT_S = 30
+NO_ROOM_TIMEOUT_SLOTS = 256
+MAX_NO_ROOM_BACKOFF = 6  # the attempt after which the back-off stops doubling
 
 # These end a packet at once, since a retry would get the same answer.
 _REFUSALS = {
@@ -36,6 +42,8 @@ class Head:
     unheard_attempts: int = 0
     unheard_calls: int = 0
     may_have_arrived: int | None = None  # the first slot in which it can have
+    no_room_attempts: int = 0
+    no_room_since: tuple[float, int] | None = None  # the time, and the slot
 
 
 class Outbox:
@@ -43,6 +51,8 @@ class Outbox:
 
     def __init__(self, boot: int, outputs: list[Output]) -> None:
         self.packets: deque[Outgoing] = deque()
+        self.has_flow_control = False  # or else, under a hub of 1.1.0, "no room" is a failure
+        self.restarted: set[int] = set()  # the destinations that failed `needs_same_life`
         self._outputs = outputs
         self.reset_ids(boot)
 
@@ -80,8 +90,10 @@ class Outbox:
         head.packet = packet
         return head
 
-    def age(self, dst: int, slot: int) -> int:
-        since = self._heads[dst].may_have_arrived
+    def age(self, packet: Outgoing, slot: int) -> int:
+        if packet.needs_same_life:  # only a node that remembers this sender accepts that age
+            return MAX_AGE
+        since = self._heads[packet.dst].may_have_arrived
         return 0 if since is None else age_of(slot - since)
 
     def holds(self, sent: Data) -> bool:
@@ -91,25 +103,58 @@ class Outbox:
 
     # What became of an attempt.
 
-    def note_receipt(self, dst: int, receipt: int, slot: int) -> None:
+    def note_receipt(self, dst: int, receipt: int, slot: int, now: float) -> None:
         """The hub heard the packet in the slot before this one."""
         head = self._heads[dst]
         assert head.packet and head.attempts < MAX_ATTEMPTS
         if dst == BROADCAST or receipt == Receipt.TAKEN:
             self.remove(head.packet, error="")
             return
+        if receipt == Receipt.RESTARTED and head.packet.needs_same_life:
+            self.restarted.add(dst)
         if receipt in _REFUSALS:
             self.remove(head.packet, f"node {dst} {_REFUSALS[Receipt(receipt)]}")
+            return
+        if receipt == Receipt.FULL and self.has_flow_control:
+            self._wait_for_room(dst, slot, now)
             return
         head.attempts += 1
         if receipt != Receipt.FULL:
             self.note_possible_arrival(dst, slot - 1)
         if head.attempts < MAX_ATTEMPTS:
-            self._backoff_until[dst] = slot + 2 ** (head.attempts - 1) - 1
+            self._back_off(dst, slot, head.attempts)
         elif receipt == Receipt.FULL:
             self._give_up(dst, f"node {dst} had no room in {MAX_ATTEMPTS} tries")
         else:
             self._give_up(dst, f"node {dst} did not confirm in {MAX_ATTEMPTS} tries")
+
+    def _wait_for_room(self, dst: int, slot: int, now: float) -> None:
+        head = self._heads[dst]
+        # The destination is alive, and does not have the packet.
+        head.attempts = 0
+        head.unheard_attempts = 0
+        head.unheard_calls = 0
+        head.may_have_arrived = None
+        head.no_room_attempts += 1
+        head.no_room_since = head.no_room_since or (now, slot)
+        since_s, since_slot = head.no_room_since
+        if now - since_s >= NO_ROOM_TIMEOUT_S and slot - since_slot >= NO_ROOM_TIMEOUT_SLOTS:
+            self._give_up(dst, f"node {dst} had no room for {NO_ROOM_TIMEOUT_S} s")
+        else:
+            self._back_off(dst, slot, min(head.no_room_attempts, MAX_NO_ROOM_BACKOFF))
+
+    def _back_off(self, dst: int, slot: int, attempts: int) -> None:
+        self._backoff_until[dst] = slot + 2 ** (attempts - 1) - 1
+
+    def note_progress(self, dst: int) -> None:
+        """It has accepted some node's packet, so its application is reading."""
+        if head := self._heads.get(dst):
+            head.no_room_since = None
+
+    def note_late_arrival(self, dst: int, slot: int) -> None:
+        """The hub has heard an earlier attempt for this destination, which was held up."""
+        if self._heads[dst].packet:
+            self.note_possible_arrival(dst, slot)
 
     def note_unheard(self, dst: int) -> None:
         head = self._heads[dst]

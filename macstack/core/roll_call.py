@@ -147,6 +147,8 @@ class RollCall:
         for here in answers:
             if called == NEW_NODES or here.src not in self.answers:
                 self._urgent += [here.src] * self._policy.extra_calls
+            elif self._times.has_sped_up(here.src):
+                self._urgent.append(here.src)
             self.answers[here.src] = here
         if called == NEW_NODES:
             if is_garbled:  # several have answered at once, so each gets a call of its own
@@ -161,7 +163,7 @@ class RollCall:
         elif called in self.present:
             self._note_silent(called)
         if not self._urgent:
-            self._times.note_garbled_newcomers(0)
+            self._times.forget_garbled_newcomers()
 
     def _note_garbled(self, node: int) -> None:
         self._garbled[node] += 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from macstack.core import frames
 from macstack.core.counters import wrap
-from macstack.core.frames import BROADCAST, Ack, Announce, Beacon, Data, End, Receipt
+from macstack.core.frames import BROADCAST, Ack, Announce, AnyFrame, Beacon, Data, End, Receipt
 from macstack.core.machine import DEFAULT_BAUD
 from macstack.protocols.base import COLLISION, IDLE, LAST, SUCCESS, Feedback, Protocol
 from macstack.protocols.referee import Referee
@@ -33,6 +33,7 @@ class HubSettings:
     answer_time_s: float | None = None  # None finds it from the answers
     shortest_slot_s: float = 0
     first_slot: int = 0  # the first slot's number on the wire
+    boot: int | None = None  # a random 16-bit number; with None it sends what release 1.1.0 does
 
 
 class Outcome(NamedTuple):
@@ -84,10 +85,13 @@ class Slots(SlotHistory):
             answer_time=min(round(answer_time_s / frames.ANSWER_TIME_UNIT_S), _LONGEST_ANSWER_TIME),
             called=called,
             network=settings.network,
+            capabilities=None if settings.boot is None else frames.CAPABILITIES,
+            hub=settings.boot,
         )
 
     def beacon(self) -> Beacon:
         _, packet, receipt = self._latest
+        epoch = frames.epoch_of(self.settings.boot, self.wire_slot)
         return Beacon(
             slot=wrap(self.wire_slot, frames.SLOT_BITS),
             history=self.history,
@@ -95,11 +99,22 @@ class Slots(SlotHistory):
             receipt=receipt,
             seq=frames.tag(packet.seq) if packet else 0,
             network=self.settings.network,
+            epoch=epoch,
+            packet=frames.name_of(packet) if packet and epoch is not None else None,
         )
 
     def end(self, done: bool) -> End:
         """Tells the senders how the last slot went, when no other follows."""
         return End(**self.beacon()._asdict(), done=int(done))
+
+    def is_own(self, frame: AnyFrame) -> bool:
+        """Whether this hub has sent it, as far as its boot id tells."""
+        boot = self.settings.boot
+        if boot is None:
+            return False
+        if type(frame) is Announce:
+            return frame.hub == boot
+        return type(frame) is Beacon and frame.epoch == frames.epoch_of(boot, self.wire_slot)
 
     @property
     def is_complete(self) -> bool:

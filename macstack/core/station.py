@@ -7,7 +7,8 @@ It answers each frame of its network with at most one:
     Data     -> Ack, if that is for this node
 
 On each beacon, and on an End, it first learns what became of its latest packet, and tells its
-protocol the feedback. A frame of an unknown kind or another network changes no state.
+protocol the feedback. A frame of an unknown kind or another network changes no state. Nor does
+the beacon of a hub whose Announce it has not heard.
 
 An answer goes out only while it is sure to be in time. A late one would fall into another node's
 slot, and one that is left out only costs a turn. So any later frame withdraws it.
@@ -39,6 +40,7 @@ from macstack.protocols.base import IDLE, LAST, SUCCESS, Feedback, Protocol
 from macstack.protocols.registry import ProtocolChoice
 
 STRAY_BYTES = 2  # a driver that switches off can leave so many behind a frame
+LONG_AGO_SLOTS = 1 << 16  # what was sent under an earlier hub counts as so old
 
 
 class _Answer(NamedTuple):
@@ -74,7 +76,6 @@ class Station:
         self._protocol: Protocol | None = None
         self._wire_slot = 0  # of the latest beacon, with the high bits from an Announce
         self._slot = 0  # counts slots too, but leaps forward where a new hub starts again from 0
-        self._beacons_heard = 0
         self._sent: Data | None = None  # in answer to that beacon
         self._answer: _Answer | None = None  # to the newest frame, until it goes out
         self._is_new = True  # so the hub may not know how long this node takes to answer
@@ -99,6 +100,9 @@ class Station:
 
     def has_missed_packet_of(self, sender: int) -> bool:
         return sender in self._inbox.senders_with_gaps
+
+    def has_restarted(self, destination: int) -> bool:
+        return destination in self.outbox.restarted
 
     def send(self, packet: Outgoing) -> None:
         self.outbox.packets.append(packet)
@@ -180,16 +184,20 @@ class Station:
             return None
         if type(frame) is Announce:
             return self._hear_announce(frame)
-        if not self._announce:
+        announce = self._announce
+        if type(frame) is Beacon:
+            if announce and self._is_from_hub(frame, announce):
+                return self._decide(self._catch_up(frame, announce, now), announce)
+            if frame.epoch is not None:
+                self._inbox.beacons_heard += 1
+        if not announce:
             return None
         if type(frame) is Data:
             return self._hear_data(frame)
-        if type(frame) is Beacon:
-            return self._decide(self._catch_up(frame, self._announce), self._announce)
         if type(frame) is Ack and frame.receipt == frames.Receipt.TAKEN:
             self._note_possible_arrival()  # the hub may have missed what the destination accepted
-        if type(frame) is End:
-            self._catch_up(frame, self._announce)
+        if type(frame) is End and self._is_from_hub(frame, announce):
+            self._catch_up(frame, announce, now)
             if frame.done:
                 self.end_run("the hub")
         return None
@@ -228,16 +236,7 @@ class Station:
         self._protocol = None
 
     def _hear_announce(self, announce: Announce) -> Here | None:
-        before = self._announce
-        if not before or is_after(self._wire_slot, announce.slot):
-            self.start_session()
-        self._announce = announce
-        gap = distance(self._wire_slot, announce.slot)
-        if not before or gap > frames.HISTORY or _rules_of(announce) != _rules_of(before):
-            self.reset_protocol()
-            self._wire_slot = announce.slot
-            self._slot += gap
-            self._is_new = True
+        self._follow_announce(announce)
         if announce.called == frames.NEW_NODES:
             self.outbox.note_call_for_new_nodes()
         is_called = announce.called == self.id or (
@@ -252,7 +251,24 @@ class Station:
             boot=self.outbox.boot,
             max_payload=frames.MAX_PAYLOAD,
             network=self.network,
+            capabilities=None if announce.hub is None else frames.CAPABILITIES,
         )
+
+    def _follow_announce(self, announce: Announce) -> None:
+        before = self._announce
+        gap = distance(self._wire_slot, announce.slot)
+        if not before or announce.hub != before.hub or is_after(self._wire_slot, announce.slot):
+            self.start_session()
+            gap += LONG_AGO_SLOTS
+        self._announce = announce
+        if not before or gap > frames.HISTORY or _rules_of(announce) != _rules_of(before):
+            self.reset_protocol()
+            self._wire_slot = announce.slot
+            self._slot += gap
+            self._is_new = True
+        self.outbox.has_flow_control = announce.hub is not None
+        if announce.hub is not None and announce.slot == 0:
+            self._inbox.is_older_than_hub = True
 
     def _hear_data(self, data: Data) -> Ack | None:
         is_echo = data.src == self.id
@@ -262,16 +278,19 @@ class Station:
             self._is_new = True  # its Ack may have come too late
             receipt = frames.Receipt.TAKEN
         else:
-            # A broadcast is not retransmitted, so refusing it would not help.
-            has_room = self._room > 0 or data.dst == frames.BROADCAST or frames.is_test(data)
-            receipt = self._inbox.accept(data, self._beacons_heard, has_room)
+            receipt = self._inbox.accept(data, self._room)
             if receipt == frames.Receipt.TAKEN:
                 self.deliver(data)
         return None if data.dst == frames.BROADCAST else frames.ack_of(data, receipt)
 
     # Following the slots.
 
-    def _catch_up(self, beacon: Beacon | End, announce: Announce) -> Protocol:
+    def _is_from_hub(self, beacon: Beacon | End, announce: Announce) -> bool:
+        """It is not if it is another hub's, or so much later that its 16 bits would mislead."""
+        slot = self._wire_slot + distance(self._wire_slot, beacon.slot, frames.SLOT_BITS)
+        return beacon.epoch == frames.epoch_of(announce.hub, slot)
+
+    def _catch_up(self, beacon: Beacon | End, announce: Announce, now: float) -> Protocol:
         """Learn how the slots since the last beacon went."""
         self._inbox.hear_outcome(beacon)
         gap = distance(self._wire_slot, beacon.slot, frames.SLOT_BITS)
@@ -280,14 +299,16 @@ class Station:
         slot = self._wire_slot
         self._wire_slot = (slot + gap) & frames.SLOT_MASK
         self._slot += gap
-        if gap or not self._beacons_heard:
-            self._beacons_heard += 1
+        if gap or not self._inbox.beacons_heard:
+            self._inbox.beacons_heard += 1
+        if beacon.packet is not None:
+            self._note_winner(beacon, frames.destination_in(beacon.packet))
         protocol = self._protocol
         if not protocol:
             return self._start_protocol(announce)
         history = frames.feedback_in(beacon, gap)
         if self._sent and history:
-            protocol.tried(self._settle_attempt(self._sent, beacon, history))
+            protocol.tried(self._settle_attempt(self._sent, beacon, history, now))
             self._sent = None
         elif self._sent:
             self._forget_attempt()
@@ -296,6 +317,12 @@ class Station:
             protocol.hear(slot, SUCCESS if is_plain else feedback)
             slot = (slot + 1) & frames.SLOT_MASK
         return protocol
+
+    def _note_winner(self, beacon: Beacon | End, dst: int) -> None:
+        if beacon.receipt == frames.Receipt.TAKEN:
+            self.outbox.note_progress(dst)
+        if beacon.winner == self.id and not (self._sent and self._sent.dst == dst):
+            self.outbox.note_late_arrival(dst, self._slot - 1)
 
     def _start_protocol(self, announce: Announce) -> Protocol:
         self._protocol = self.choice.start(
@@ -307,19 +334,22 @@ class Station:
         self.outputs.append(Signal.JOINED)
         return self._protocol
 
-    def _settle_attempt(self, sent: Data, beacon: Beacon | End, history: list[Feedback]) -> bool:
+    def _settle_attempt(
+        self, sent: Data, beacon: Beacon | End, history: list[Feedback], now: float
+    ) -> bool:
         """Tell the outbox the outcome of `sent`. Returns whether it got through to the hub."""
         is_success = history[0] in (SUCCESS, LAST)
         missed_the_receipt = len(history) > 1  # only the very next beacon has it
-        is_acknowledged = beacon.winner == self.id and beacon.seq == frames.tag(sent.seq)
         if history[0] is IDLE:
             self._is_new = True  # its Data may have come too late
         if not self.outbox.holds(sent):
             return is_success
-        if is_acknowledged and not missed_the_receipt:
-            self.outbox.note_receipt(sent.dst, beacon.receipt, self._slot)
+        if frames.acknowledges(beacon, sent) and not missed_the_receipt:
+            self.outbox.note_receipt(sent.dst, beacon.receipt, self._slot, now)
             return True
-        if is_success and missed_the_receipt:
+        # No Ack would tell that a node has heard a broadcast which the hub has missed.
+        is_untold = sent.dst == frames.BROADCAST and beacon.epoch is not None
+        if (is_success and missed_the_receipt) or is_untold:
             self.outbox.note_possible_arrival(sent.dst, self._slot - len(history))
         self.outbox.note_unheard(sent.dst)
         return is_success and missed_the_receipt
@@ -343,7 +373,7 @@ class Station:
         packet = outbox.ready()[0]
         head = outbox.attempt(packet)
         self._sent = Data(
-            age=outbox.age(packet.dst, self._slot),
+            age=outbox.age(packet, self._slot),
             slot=frames.tag(self._wire_slot),
             flags=(packet.flags | frames.FLAG_LAST) if queued == 1 else packet.flags,
             src=self.id,

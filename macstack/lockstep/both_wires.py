@@ -77,6 +77,9 @@ class BothWires:
             return self.client.has_missed_packet_of(sender)
         return self.station.has_missed_packet_of(sender)
 
+    def has_restarted(self, destination: int) -> bool:
+        return self.station.has_restarted(destination)
+
     def send(self, packet: Outgoing) -> None:
         if self.wire == v2.VERSION:
             self.station.send(packet)

@@ -25,8 +25,9 @@ _RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 def packed_size(kind: type, rest: int = 0) -> int:
     """A frame's bytes without COBS, with `rest` bytes in its last field."""
-    fixed = LAYOUTS[kind].size if kind in LAYOUTS else v2.SIZES[kind]
-    return fixed + rest + CRC_SIZE
+    if kind not in LAYOUTS:
+        return v2.packed_size(kind, rest)
+    return LAYOUTS[kind].size + rest + CRC_SIZE
 
 
 def wire_size(kind: type, rest: int = 0) -> int:

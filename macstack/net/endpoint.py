@@ -57,7 +57,7 @@ class Endpoint:
         """Queue a packet for a node, or for all others. Waits while the queue is full.
 
         With `wait`, also waits for the packet's fate. On a hub's line it returns once the
-        destination has confirmed the packet, and raises after 8 attempts. Elsewhere, and for a
+        destination has confirmed the packet, and raises if that fails. Elsewhere, and for a
         broadcast, it returns once the packet has got through, and raises if that is known not to
         arrive. A cancelled call has either queued the packet, which will then be sent, or done
         nothing.
@@ -65,14 +65,17 @@ class Endpoint:
         await self._socket.send(bytes(memoryview(payload)), to, wait=wait)
 
     async def flush(self) -> None:
-        """Wait until every queued packet has got through. Raises if any is known to be lost."""
+        """Wait until every queued packet has got through.
+
+        Raises if this task has lost one, and for other tasks' losses that nobody has been told of.
+        """
         await self._socket.flush()
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Packet:
-        """The next packet. The iteration ends with the channel's run, or with `join`'s block."""
+        """The next packet. After the run or `join`'s block, it ends with the last that came."""
         frame = await self._socket.receive()
         if frame is None:
             raise StopAsyncIteration

@@ -51,6 +51,13 @@ async def hub(
         limits.check_number(key, number)
     if not 1 <= id <= nodes:
         raise InputError(f"there is no node {id} in a network of {nodes}")
+    guard_s = limits.seconds("guard", guard) or 0
+    answer_time_s = limits.seconds("answer_time", answer_time)
+    shortest_slot_s = limits.seconds("slot_time", slot_time) or 0
+    limits.check_answer_time(answer_time_s, guard_s, baud)
+    check_is_no_oracle(protocol)
+    referee = referees_copy(protocol, nodes, hides_collisions)
+    own_node = station_at(port, id, protocol, network, persist=False)
     settings = HubSettings(
         nodes=nodes,
         protocol=protocol_code(protocol, hides_collisions),
@@ -58,15 +65,12 @@ async def hub(
         mtu=mtu,
         baud=baud,
         is_radio=is_radio,
-        guard_s=limits.seconds("guard", guard) or 0,
-        answer_time_s=limits.seconds("answer_time", answer_time),
-        shortest_slot_s=limits.seconds("slot_time", slot_time) or 0,
+        guard_s=guard_s,
+        answer_time_s=answer_time_s,
+        shortest_slot_s=shortest_slot_s,
+        boot=own_node.outbox.boot,
     )
-    limits.check_answer_time(settings.answer_time_s, settings.guard_s, baud)
-    check_is_no_oracle(protocol)
-    slots = Slots(settings, referees_copy(protocol, nodes, hides_collisions))
-    own_node = station_at(port, id, protocol, network, persist=False)
-    driver = HubDriver(Hub(slots, own_node), rts)
+    driver = HubDriver(Hub(Slots(settings, referee), own_node), rts)
     socket = PacketSocket(driver, queue, buffer)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(driver.open(port))

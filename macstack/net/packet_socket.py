@@ -11,6 +11,7 @@ from macstack.core.frames import BROADCAST, VERSION, Incoming, is_probe
 from macstack.core.machine import Fate, Outgoing, Output, Received, Signal
 from macstack.errors import InputError, MacstackError
 from macstack.net.driver import Driver
+from macstack.net.losses import Losses, Task, this_task
 from macstack.text import count
 
 log = logging.getLogger("macstack")
@@ -20,6 +21,7 @@ log = logging.getLogger("macstack")
 LINGER_S = 1.0
 LINGER_SLOTS = 16
 RECEIPT_POLL_S = 0.005
+HUB_POLL_S = 0.25
 
 
 class PacketSocket:
@@ -35,10 +37,10 @@ class PacketSocket:
         self._queue_limit = queue
         self._buffer_limit = buffer
         self._is_leaving = False
-        self._queued: set[Outgoing] = set()
+        self._queued: dict[Outgoing, Task] = {}  # each with its sender
         self._received: deque[Incoming] = deque()
         self._awaited: dict[Outgoing, str | None] = {}  # each packet's error, once it has a fate
-        self._losses: Counter[str] = Counter()  # of its own packets, by reason; not yet raised
+        self._losses = Losses()
         self._changed = asyncio.Event()
         driver.is_pipe = is_pipe
         driver.on_output = self._take
@@ -69,6 +71,13 @@ class PacketSocket:
         return self.driver.has_ended
 
     @property
+    def has_host(self) -> bool:
+        """Whether the hub or the channel is there, as far as the node can tell."""
+        driver = self.driver
+        assert driver.station
+        return driver.is_open and (bool(self.session) or driver.station.watch.expects_beacon)
+
+    @property
     def host(self) -> str:
         """What messages call whoever sends the beacons."""
         return "the hub" if self.uses_wire_2 else "the channel"
@@ -86,6 +95,10 @@ class PacketSocket:
         """On a shared medium, whether this node has failed to get one."""
         return self.driver.node.has_missed_packet_of(sender)
 
+    def has_restarted(self, destination: int) -> bool:
+        """Whether it has refused a packet that was sent with `needs_same_life`."""
+        return self.driver.node.has_restarted(destination)
+
     @asynccontextmanager
     async def open(self) -> AsyncIterator[Self]:
         """Join the network. Leaving the block waits until the queued packets have got through."""
@@ -97,6 +110,7 @@ class PacketSocket:
         try:
             await self._until(joining.done)
             yield self
+            self._losses.forget_told()
             await self.flush()
             await self._give_last_receipts()
         except BaseException:
@@ -107,7 +121,17 @@ class PacketSocket:
         finally:
             for task in tasks:
                 task.cancel()
+            self._tell_of_unread()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _tell_of_unread(self) -> None:
+        unread = sum(packet.dst != BROADCAST for packet in self._received)
+        if unread and self.uses_wire_2 and not self.driver.is_pipe:
+            log.warning(
+                "node %d has left with %s unread; `async for` still gives what is left",
+                self.id,
+                count(unread, "confirmed packet"),
+            )
 
     async def _give_last_receipts(self) -> None:
         """If the last Ack is lost, its packet comes again, and somebody has to be here for it."""
@@ -131,7 +155,12 @@ class PacketSocket:
             raise InputError(f"node {to} cannot send to itself on a bus")
 
     async def send(
-        self, payload: bytes, to: int | None, flags: int = 0, wait: bool = False
+        self,
+        payload: bytes,
+        to: int | None,
+        flags: int = 0,
+        wait: bool = False,
+        needs_same_life: bool = False,
     ) -> None:
         """Queue a packet once there is room. With `wait`, go on to wait for its fate."""
         if len(payload) > self.mtu:
@@ -140,35 +169,45 @@ class PacketSocket:
         if to is not None:
             self.check_destination(to)
         await self._until(lambda: self.queued < self._queue_limit and not self._running.done())
-        packet = Outgoing(to or BROADCAST, payload, flags)
-        self._queued.add(packet)
+        packet = Outgoing(to or BROADCAST, payload, flags, needs_same_life)
+        self._queued[packet] = this_task()
+        if wait:
+            self._awaited[packet] = None
         self.driver.node.send(packet)
         self.driver.flush()
         if wait:
             await self._await_fate(packet)
 
     async def _await_fate(self, packet: Outgoing) -> None:
-        self._awaited[packet] = None
         try:
             await self._until(lambda: self._awaited[packet] is not None)
         except MacstackError:  # the node has ended, and `flush` need not tell of this packet again
-            self._queued.discard(packet)
+            self._queued.pop(packet, None)
+            raise
+        except asyncio.CancelledError:
+            if untold := self._awaited[packet]:
+                self._losses.add(this_task(), untold)
             raise
         finally:
             error = self._awaited.pop(packet)
         if error:
-            loss = Counter({error: 1})
-            self._losses -= loss
-            raise self._error(loss)
+            raise self._error(Counter({error: 1}))
 
     async def flush(self) -> None:
         """Wait until the queue is empty. Raises if a packet was lost."""
-        await self._until(lambda: not self.queued)
-        self.raise_losses()
+        with self._losses.flushing():
+            await self._until(lambda: not self.queued)
+            self.raise_losses()
+
+    async def try_to_flush(self) -> None:
+        """For packets that the application can do without. It waits for no new hub."""
+        while self.queued and self.has_host and not self._running.done():
+            with suppress(TimeoutError, MacstackError):
+                await asyncio.wait_for(self.flush(), HUB_POLL_S)
+        self.discard()
 
     def raise_losses(self) -> None:
-        if losses := self._losses:
-            self._losses = Counter()
+        if losses := self._losses.take():
             raise self._error(losses)
 
     def discard(self) -> None:
@@ -201,11 +240,11 @@ class PacketSocket:
                 self._received.append(output.packet)
             self._tell_room()
         elif type(output) is Fate and output.packet in self._queued:
-            self._queued.remove(output.packet)
-            if output.error:
-                self._losses[output.error] += 1
+            sender = self._queued.pop(output.packet)
             if output.packet in self._awaited:
                 self._awaited[output.packet] = output.error
+            elif output.error:
+                self._losses.add(sender, output.error)
         elif output is Signal.DROPPED and not self._is_leaving:
             if not self.dropped:
                 unread = count(self._buffer_limit, "packet")

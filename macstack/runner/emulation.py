@@ -82,6 +82,7 @@ class Emulation:
         self._stack = AsyncExitStack()
         self._stopped = asyncio.Event()
         self._is_finished = False
+        self._is_interrupted = False
         self._outputs: list[CsvOutput] = []
         self._real_time: RealTime | None = None
         self._began = 0.0
@@ -89,7 +90,6 @@ class Emulation:
         self._changes_at_start: int | None = None  # of the roster, if it was complete then
 
     def _new_throttle(self) -> Throttle | None:
-        """A run in real time has none."""
         medium = self.medium
         if isinstance(medium, VirtualHub):
             return Throttle(self.channel, lambda slows_when_idle: medium, self._timer)
@@ -98,7 +98,8 @@ class Emulation:
         return None
 
     def stop(self) -> None:
-        """End `play` early."""
+        """End `play` early, and wait for no slow reader of its outputs."""
+        self._is_interrupted = True
         self._stopped.set()
 
     def finish(self) -> None:
@@ -114,6 +115,10 @@ class Emulation:
     def has_kept_its_nodes(self) -> bool:
         """Whether all were there from the first slot on, without a break."""
         return not self.has_started or self._changes_at_start == self.channel.roster.changes
+
+    @property
+    def is_real_time(self) -> bool:
+        return self.throttle is None
 
     @property
     def is_paused(self) -> bool:
@@ -167,11 +172,14 @@ class Emulation:
         try:
             async with self._stack:
                 self.medium.close(done=False)
-                await self.recorder.close(hurried=self._stopped.is_set())
+                await self.recorder.close(self._is_hurried)
         finally:
             # They close last, since the accounts can change for as long as a link is open.
             for output in self._outputs:
-                output.close()
+                await output.close(self._is_hurried)
+
+    def _is_hurried(self) -> bool:
+        return self._is_interrupted
 
     def report(self) -> Report:
         facts = RunFacts(
@@ -215,10 +223,11 @@ class Emulation:
         on_reader_gone: Callable[[], None],
     ) -> None:
         await self.open(capture)
+        may_block = not self.is_real_time
         if trace is not None:
-            self._add_output(TraceWriter(trace, on_reader_gone))
+            self._add_output(TraceWriter(trace, on_reader_gone, may_block))
         if packets is not None:
-            self._add_output(PacketWriter(packets, self.channel.traffic, on_reader_gone))
+            self._add_output(PacketWriter(packets, self.channel.traffic, on_reader_gone, may_block))
         self._check_slot_time()
         clock = self.clock()
         self._stack.callback(asyncio.create_task(self._stop_when_deserted()).cancel)

@@ -9,11 +9,13 @@ from macstack.lockstep.bus_driver import BusDriver
 from macstack.lockstep.link_channel import LinkChannel
 from macstack.lockstep.link_server import LinkServer
 from macstack.lockstep.wake import MAX_SLEEP
+from macstack.net.driver import random_boot_id
 from macstack.protocols.registry import referees_copy
 from macstack.scenario.derived import arrivals_of, faults_of, network_of, slot_time_of
 from macstack.scenario.links import HUB, collisions_of, is_radio, pair_loss_of, slot_airtime
 from macstack.scenario.scenario import Scenario
 from macstack.scenario.settings import seconds
+from macstack.sim.agent import boot_id_of
 from macstack.sim.air import Air, AirSettings
 from macstack.sim.hub_channel import HubChannel
 from macstack.sim.hub_medium import HubMedium
@@ -61,6 +63,7 @@ def hub_slots(scenario: Scenario) -> Slots:
         answer_time_s=seconds(scenario, "answer_time"),
         shortest_slot_s=seconds(scenario, "slot_time") or 0,
         first_slot=network.first_slot,
+        boot=boot_id_of(HUB, scenario.seed) if scenario.virtual_time else random_boot_id(),
     )
     protocol = referees_copy(
         network.protocol, network.nodes, network.hides_collisions, network.seed

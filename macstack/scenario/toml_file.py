@@ -16,6 +16,7 @@ from macstack.system.files import StrPath, read_text
 from macstack.text import unknown
 
 MAX_BYTES = 1 << 20
+MAX_KEY_PARTS = 32  # tomllib's time and memory grow with the square of a dotted key's length
 
 _TYPES = get_type_hints(Settings) | {"arrivals": str}
 _PATH_KEYS = ("arrivals", "attach")
@@ -28,6 +29,11 @@ _LIST_EXAMPLES = {
 # Text that was copied from a web page or a word processor often has these.
 _NO_BREAK_SPACE = "\xa0"
 _CURLY_QUOTED_VALUE = re.compile("= *[\u201c\u2018]")
+
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(
+    rf"(?m)(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_KEY_PARTS}}}"
+)
 
 ScenarioT = TypeVar("ScenarioT", bound=Settings)
 
@@ -116,8 +122,12 @@ def _with_sketches_in(folder: Path, firmware: Mapping[int, str]) -> dict[int, st
 
 
 def _load_table(text: str, path: Path) -> dict[str, Any]:
+    text = text.replace(_NO_BREAK_SPACE, " ")
+    if long_key := _LONG_KEY.search(text):
+        line = 1 + text.count("\n", 0, long_key.start())
+        raise InputError(f"{path}, line {line}: a key has more than {MAX_KEY_PARTS} parts")
     try:
-        table = tomllib.loads(text.replace(_NO_BREAK_SPACE, " "))
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = "; use straight quotes" if _CURLY_QUOTED_VALUE.search(text) else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None

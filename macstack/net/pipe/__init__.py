@@ -43,6 +43,4 @@ async def run_pipe(driver: Driver, to: int) -> None:
                 await confirmed.abort(str(error) or "it was interrupted")
             raise
         # The copies are whole, whatever becomes of the last packet, which only says so.
-        with suppress(MacstackError):
-            await socket.flush()
-        socket.discard()
+        await socket.try_to_flush()

@@ -45,7 +45,7 @@ class ConfirmedExchange:
         if self._stream.paired:
             payload = segments.pack(segments.Abort(why.encode()))
             with suppress(MacstackError):
-                await self._peer.send(payload[: self._socket.mtu], FLAG_SEGMENT)
+                await self._peer.send_segment(payload[: self._socket.mtu])
 
     async def _send(self) -> None:
         while not self._stream.is_closed:
@@ -53,7 +53,7 @@ class ConfirmedExchange:
                 host = self._socket.host
                 raise MacstackError(f"{host} was restarted with slots for smaller packets")
             if segment := self._stream.next_segment():
-                await self._peer.send(segments.pack(segment), FLAG_SEGMENT)
+                await self._peer.send_segment(segments.pack(segment))
             else:
                 self._may_send.clear()
                 await self._may_send.wait()
@@ -97,6 +97,8 @@ class ConfirmedExchange:
             await self._peer.tick()
             if await self._peer.is_gone():
                 self._stream.peer_gone("left before the transfer was complete")
+            if self._stream.is_complete and not self._socket.has_host:
+                raise MacstackError(f"{self._socket.host} has gone")  # no failure, so late
             # While packets are stuck here, the silence is the network's and not the other end's.
             if not self._socket.queued:
                 self._stream.tick()

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from macstack.core.frames import FLAGS_PROBE, Incoming
+from macstack.core.frames import BROADCAST, FLAG_FROM_PIPE, FLAG_SEGMENT, FLAGS_PROBE, Incoming
 from macstack.errors import MacstackError
 from macstack.net.packet_socket import PacketSocket
 from macstack.net.presence import Presence
@@ -20,8 +20,9 @@ class Peer:
     def __init__(self, socket: PacketSocket, id: int) -> None:
         self.socket = socket
         self.id = id
-        self._strangers: set[int] = set()
+        self._ignored: set[str] = set()
         self._unlinked_ticks = 0
+        self._has_plain_bytes = False  # so a restart would lose them
 
     @property
     def ended_early(self) -> str:
@@ -33,8 +34,14 @@ class Peer:
             await asyncio.sleep(TICK_S)
             waited += TICK_S
 
-    async def send(self, payload: bytes, flags: int) -> None:
-        await self.socket.send(payload, self.id, flags)
+    async def send_segment(self, payload: bytes) -> None:
+        await self.socket.send(payload, self.id, FLAG_SEGMENT)
+
+    async def send_plain(self, payload: bytes) -> None:
+        await self.socket.send(
+            payload, self.id, FLAG_FROM_PIPE, needs_same_life=self._has_plain_bytes
+        )
+        self._has_plain_bytes = True
 
     async def probe(self, size: int = 0) -> bool:
         """Send a packet that only a pipe gets to see. Returns whether the node confirmed it."""
@@ -43,7 +50,9 @@ class Peer:
             await socket.send(b"", self.id, FLAGS_PROBE)
             return False
         try:
-            await socket.send(bytes(size), self.id, FLAGS_PROBE, wait=True)
+            await socket.send(
+                bytes(size), self.id, FLAGS_PROBE, wait=True, needs_same_life=self._has_plain_bytes
+            )
         except MacstackError:
             if socket.has_ended:
                 raise MacstackError(self.ended_early) from None
@@ -59,11 +68,19 @@ class Peer:
 
     async def receive(self) -> Incoming | None:
         """Its next packet, or None when the channel has ended its run."""
-        while (packet := await self.socket.receive()) and packet.src != self.id:
-            if packet.src not in self._strangers:
-                self._strangers.add(packet.src)
-                log.info("ignoring node %d: this pipe is with node %d", packet.src, self.id)
-        return packet
+        while packet := await self.socket.receive():
+            if packet.src != self.id:
+                self._ignore(f"node {packet.src}: this pipe is with node {self.id}")
+            elif packet.dst == BROADCAST:
+                self._ignore(f"the broadcasts of node {self.id}")
+            else:
+                return packet
+        return None
+
+    def _ignore(self, what: str) -> None:
+        if what not in self._ignored:
+            self._ignored.add(what)
+            log.info("ignoring %s", what)
 
     async def presence(self) -> Presence | None:
         """What a channel of wire 1 knows of it. On a shared medium, nobody tells."""

@@ -63,6 +63,9 @@ class PlainExchange:
                     "the input has been sent; waiting for node %d to end its own", self._peer.id
                 )
                 await asyncio.wait([receiving])
+        # The other node may leave without waiting for the end of this pipe's input.
+        await self._socket.try_to_flush()
+        self._check_for_restart()
         if self._sent and not self._input_taken:
             unconfirmed = "node %d is no pipe, and nothing confirms that it heard the %s sent"
             log.warning(unconfirmed, self._peer.id, count(self._sent, "byte"))
@@ -91,6 +94,7 @@ class PlainExchange:
         """Notice a loss after which no packet would come to show it."""
         while not self._socket.has_ended:
             await asyncio.sleep(TICK_S)
+            self._check_for_restart()
             if self._session is None:
                 continue
             self._check_for_holes()
@@ -102,13 +106,13 @@ class PlainExchange:
     async def _send(self) -> None:
         size = await self._wait_for_plain_node()
         while data := await self._stdin.read(size):
-            await self._peer.send(data, FLAG_FROM_PIPE)
+            await self._peer.send_plain(data)
             self._sent += len(data)
             self._socket.raise_losses()
         # The end is marked only if all went well, so that the other node fails too if not.
         await self._socket.flush()
         await self._wait_until_taken()
-        await self._peer.send(b"", FLAG_FROM_PIPE)
+        await self._peer.send_plain(b"")
 
     async def _wait_for_plain_node(self) -> int:
         """Returns the size of the largest packet that it takes."""
@@ -183,6 +187,10 @@ class PlainExchange:
 
     def _was_sending_earlier(self, first: Incoming) -> bool:
         return self._at_start.missed_here > 0 if self._socket.session else first.seq != 0
+
+    def _check_for_restart(self) -> None:
+        if self._socket.has_restarted(self._peer.id):
+            raise MacstackError(f"node {self._peer.id} was restarted before it had all the input")
 
     def _check_for_holes(self) -> None:
         if self._socket.dropped or self._stdout.backlog > MAX_BACKLOG:

@@ -27,6 +27,7 @@ from macstack.text import count, duration
 PATIENCE = 2.0  # seconds for an answer, on top of the time that the bytes take
 LONGEST_SILENCE = 0.25  # seconds in which a wrong answer is awaited
 
+_EACH_NODES_OWN = ("max_payload", "capabilities")
 _COUNTERS = ("received", "duplicates", "checksum")
 
 
@@ -147,8 +148,7 @@ def _difference(expected: Frame, actual: Frame | None) -> str:
         return f"expected {describe(expected)}, and got nothing in {duration(PATIENCE)}"
     if type(actual) is not type(expected):
         return f"expected {describe(expected)}, and got {describe(actual)}"
-    # Each node has a limit of its own.
-    fields = tuple(name for name in expected._fields if name != "max_payload")
+    fields = tuple(name for name in expected._fields if name not in _EACH_NODES_OWN)
     differences = _differing_fields(expected, actual, fields)
     return f"in its {type(expected).__name__}, {differences}" if differences else ""
 
@@ -166,7 +166,7 @@ def _differing_fields(expected: Frame, actual: Frame, names: tuple[str, ...]) ->
 def describe(frame: Frame) -> str:
     if type(frame) is Damaged:
         return frame.problem
-    fields = frame._asdict()
+    fields = {name: value for name, value in frame._asdict().items() if value is not None}
     if not fields.get("network"):
         fields.pop("network", None)
     shown = " ".join(f"{name}={_show(value)}" for name, value in fields.items())

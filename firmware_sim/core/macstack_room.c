@@ -1,0 +1,43 @@
+#include "macstack_room.h"
+
+#if MACSTACK_WIRE_2
+
+#define RESERVATION_SLOTS 128 /* A sender that has not retried in so many has given up. */
+
+void macstack_room_count_slot(macstack_room *room)
+{
+    if (room->unclaimed_slots < RESERVATION_SLOTS)
+        room->unclaimed_slots++;
+}
+
+/* Some sender must be waiting. */
+static uint16_t next_in_turn(const macstack_room *room)
+{
+    uint16_t sender = room->latest_sender;
+
+    do
+        sender = sender < MACSTACK_MAX_NODES ? (uint16_t)(sender + 1) : 1;
+    while (!room->is_waiting[sender - 1]);
+    return sender;
+}
+
+bool macstack_room_claim(macstack_room *room, uint16_t sender, bool is_free)
+{
+    MACSTACK_ASSERT(sender >= 1 && sender <= MACSTACK_MAX_NODES);
+    if (is_free && room->unclaimed_slots == RESERVATION_SLOTS) {
+        for (unsigned index = 0; index < MACSTACK_MAX_NODES; index++)
+            room->is_waiting[index] = false;
+    }
+    room->is_waiting[sender - 1] = true;
+    if (is_free && next_in_turn(room) != sender)
+        return false;
+
+    room->unclaimed_slots = 0;
+    if (is_free) {
+        room->is_waiting[sender - 1] = false;
+        room->latest_sender = sender;
+    }
+    return is_free;
+}
+
+#endif

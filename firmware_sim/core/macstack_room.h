@@ -1,0 +1,19 @@
+/* A node has one place for a packet. The senders that it has refused get that in turn, by id. */
+#ifndef MACSTACK_ROOM_H
+#define MACSTACK_ROOM_H
+
+#include "macstack_config.h"
+
+/* It starts as all zeros. */
+typedef struct {
+    uint16_t latest_sender;  /* that got the place */
+    uint8_t unclaimed_slots; /* for which the place has been free */
+    bool is_waiting[MACSTACK_MAX_NODES]; /* Node k has index k - 1. */
+} macstack_room;
+
+void macstack_room_count_slot(macstack_room *room);
+
+/* Returns whether the sender gets the place. If not, it waits for its turn. */
+bool macstack_room_claim(macstack_room *room, uint16_t sender, bool is_free);
+
+#endif
