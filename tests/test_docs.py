@@ -152,6 +152,7 @@ def test_the_table_of_version_2_frames_is_the_code():
             for field in struct.subcons
             if field.name in kind._fields and field.name != "age"
         ]
+        fields += [f"+{field.name}:{field.sizeof()}" for field in v2.EXTENSIONS[kind].subcons]
         assert (v2.KINDS[int(row[1], 16)], row[2].split()) == (kind, fields)
         assert int(row[3]) == wire_size(kind)
 
@@ -161,7 +162,7 @@ def test_the_version_2_exchange_is_a_real_one():
         r"(?m)^(2\d [0-9a-f ]+?)  +[A-Z]", section("wire-2.md", "One exchange, byte by byte")
     )
     assert [v2.parse(bytes.fromhex(digits), 0) for digits in shown] == [
-        v2.Beacon(1000, 1, winner=4, receipt=v2.Receipt.TAKEN, seq=3),
+        v2.Beacon(1000, 1, 4, v2.Receipt.TAKEN, seq=3, epoch=0x1234, packet=0x03CAFE01),
         v2.Data(age=0, slot=8, flags=1, src=2, dst=3, boot=0xBEEF, seq=7, payload=b"hi"),
         v2.Ack(3, 2, v2.Receipt.TAKEN, 0xBEEF, 7),
         v2.Beacon(1001, 0b0111, winner=2, receipt=v2.Receipt.TAKEN, seq=7),

@@ -39,7 +39,12 @@ bool macstack_endpoint_wants(const macstack_endpoint *endpoint, const macstack_p
 bool macstack_inbox_knows(const macstack_inbox *inbox, uint16_t src, uint8_t version)
 {
     MACSTACK_ASSERT(has_room_for_sender(src));
+#if MACSTACK_WIRE_1
     return inbox->latest_version[src - 1u] == version;
+#else
+    (void)version;
+    return inbox->latest_id[src - 1u] != 0;
+#endif
 }
 
 bool macstack_inbox_is_duplicate(const macstack_inbox *inbox, uint16_t src, uint8_t version,
@@ -53,10 +58,14 @@ bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet,
 {
     if (macstack_inbox_is_duplicate(inbox, packet->src, version, packet_id))
         return false;
-    inbox->latest_version[packet->src - 1u] = version;
     inbox->latest_id[packet->src - 1u] = packet_id;
+#if MACSTACK_WIRE_1
+    inbox->latest_version[packet->src - 1u] = version;
+#endif
+#if MACSTACK_TEST_AGENT
     inbox->latest = *packet;
     inbox->is_test = is_test;
+#endif
     if (is_test)
         return true;
 

@@ -16,18 +16,22 @@ typedef struct {
  * acknowledgement retransmits, and it finishes one packet before it begins the next. So only its
  * latest can come twice. */
 typedef struct {
+#if MACSTACK_TEST_AGENT
     macstack_packet latest; /* Its payload is in the decoder. */
     bool is_test;           /* then no application sees it */
-    bool has_news;          /* in this poll, a packet has come for the application */
-    bool has_packet;        /* whether `packet` waits for the application */
-    bool is_confirmed;      /* whether its sender has been told that it has arrived */
+#endif
+    bool has_news;     /* in this poll, a packet has come for the application */
+    bool has_packet;   /* whether `packet` waits for the application */
+    bool is_confirmed; /* whether its sender has been told that it has arrived */
     macstack_packet packet;
 #if MACSTACK_WIRE_2
     uint8_t payload[MACSTACK_MAX_PAYLOAD]; /* its payload, if it outlasts the poll */
 #endif
-    /* Node k has index k - 1. Each version of the wire numbers its packets anew. */
-    uint8_t latest_version[MACSTACK_MAX_NODES]; /* or 0 */
+    /* Node k has index k - 1. On version 2 an id includes the destination, and so is never 0. */
     uint32_t latest_id[MACSTACK_MAX_NODES];
+#if MACSTACK_WIRE_1
+    uint8_t latest_version[MACSTACK_MAX_NODES]; /* or 0; each version numbers its packets anew */
+#endif
 } macstack_inbox;
 
 typedef struct {

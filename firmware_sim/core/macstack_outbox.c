@@ -32,6 +32,7 @@ static void start_packet(macstack_flow *flow, uint16_t boot, uint8_t seq)
     flow->seq = seq;
     flow->failed_attempts = 0;
     flow->unheard_attempts = 0;
+    flow->unheard_calls = 0;
     flow->backoff_slots = 0;
     flow->slots_in_doubt = 0;
     flow->no_room_attempts = 0;
@@ -57,11 +58,12 @@ void macstack_outbox_reset(macstack_outbox *outbox, uint16_t boot)
 
 void macstack_outbox_count_call(macstack_outbox *outbox)
 {
-    outbox->calls++;
     for (unsigned index = 0; index < FLOWS; index++) {
         macstack_flow *flow = &outbox->flows[index];
         if (flow->no_room_attempts > 0 && flow->no_room_calls < NO_ROOM_CALLS)
             flow->no_room_calls++;
+        if (flow->unheard_attempts > 0 && flow->unheard_calls < UNHEARD_CALLS)
+            flow->unheard_calls++;
     }
 }
 
@@ -270,6 +272,7 @@ static void wait_for_room(macstack_outbox *outbox, macstack_queue *queue)
     /* The destination is alive, and does not have the packet. */
     flow->failed_attempts = 0;
     flow->unheard_attempts = 0;
+    flow->unheard_calls = 0;
     flow->slots_in_doubt = 0;
     if (flow->no_room_attempts < MOST_NO_ROOM_DOUBLINGS)
         flow->no_room_attempts++;
@@ -282,13 +285,9 @@ static void count_unheard_attempt(macstack_outbox *outbox, macstack_queue *queue
 {
     macstack_flow *flow = flow_to(outbox, outbox->attempt_dst);
 
-    if (flow->unheard_attempts == 0)
-        flow->calls_before = outbox->calls;
     if (flow->unheard_attempts < MOST_UNHEARD_ATTEMPTS)
         flow->unheard_attempts++;
-
-    uint16_t calls = (uint16_t)(outbox->calls - flow->calls_before);
-    if (flow->unheard_attempts == MOST_UNHEARD_ATTEMPTS && calls >= UNHEARD_CALLS)
+    if (flow->unheard_attempts == MOST_UNHEARD_ATTEMPTS && flow->unheard_calls == UNHEARD_CALLS)
         give_up(outbox, queue, MACSTACK_FATE_UNHEARD);
 }
 

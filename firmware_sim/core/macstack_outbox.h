@@ -15,20 +15,21 @@
 typedef struct {
     uint16_t boot; /* with the sequence number, its id */
     uint8_t seq;
-    uint8_t failed_attempts;  /* that the hub heard, and the destination did not accept */
-    uint8_t unheard_attempts; /* that the hub did not hear, up to the limit */
-    uint8_t backoff_slots;    /* until its next retry */
+    uint8_t backoff_slots; /* until its next retry */
     /* The slots from the first in which it may have arrived up to this one, both included.
      * 0 if it cannot have arrived. */
     uint16_t slots_in_doubt;
-    uint16_t calls_before; /* the outbox's `calls` at its first unheard attempt */
-    uint8_t no_room_attempts; /* up to the one after which the back-off stops doubling */
-    uint8_t no_room_calls;    /* for new nodes, since its destination last accepted a packet */
+
+    /* Each of these stops at its limit. The calls are those for new nodes. */
+    unsigned failed_attempts : 4;  /* that the hub heard, and the destination did not accept */
+    unsigned no_room_calls : 4;    /* since its destination last accepted a packet */
+    unsigned unheard_attempts : 6; /* that the hub did not hear */
+    unsigned unheard_calls : 2;    /* since the first of those */
+    uint8_t no_room_attempts;
 } macstack_flow;
 
 typedef struct {
-    uint16_t boot;  /* the node's boot id */
-    uint16_t calls; /* for new nodes, modulo 65,536 */
+    uint16_t boot;         /* the node's boot id */
     bool has_flow_control; /* or else, under a hub of 1.1.0, "no room" is a failure */
 
     /* The attempt is the Data that answered the latest beacon. */

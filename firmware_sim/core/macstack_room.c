@@ -10,6 +10,11 @@ void macstack_room_count_slot(macstack_room *room)
         room->unclaimed_slots++;
 }
 
+static uint8_t bit_of(uint16_t sender)
+{
+    return (uint8_t)(1u << (sender % 8));
+}
+
 /* Some sender must be waiting. */
 static uint16_t next_in_turn(const macstack_room *room)
 {
@@ -17,7 +22,7 @@ static uint16_t next_in_turn(const macstack_room *room)
 
     do
         sender = sender < MACSTACK_MAX_NODES ? (uint16_t)(sender + 1) : 1;
-    while (!room->is_waiting[sender - 1]);
+    while (!(room->waiting[sender / 8] & bit_of(sender)));
     return sender;
 }
 
@@ -25,16 +30,16 @@ bool macstack_room_claim(macstack_room *room, uint16_t sender, bool is_free)
 {
     MACSTACK_ASSERT(sender >= 1 && sender <= MACSTACK_MAX_NODES);
     if (is_free && room->unclaimed_slots == RESERVATION_SLOTS) {
-        for (unsigned index = 0; index < MACSTACK_MAX_NODES; index++)
-            room->is_waiting[index] = false;
+        for (unsigned index = 0; index < sizeof room->waiting; index++)
+            room->waiting[index] = 0;
     }
-    room->is_waiting[sender - 1] = true;
+    room->waiting[sender / 8] |= bit_of(sender);
     if (is_free && next_in_turn(room) != sender)
         return false;
 
     room->unclaimed_slots = 0;
     if (is_free) {
-        room->is_waiting[sender - 1] = false;
+        room->waiting[sender / 8] &= (uint8_t)~bit_of(sender);
         room->latest_sender = sender;
     }
     return is_free;

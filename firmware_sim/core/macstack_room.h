@@ -8,7 +8,7 @@
 typedef struct {
     uint16_t latest_sender;  /* that got the place */
     uint8_t unclaimed_slots; /* for which the place has been free */
-    bool is_waiting[MACSTACK_MAX_NODES]; /* Node k has index k - 1. */
+    uint8_t waiting[(MACSTACK_MAX_NODES / 8) + 1]; /* Node k has bit k. */
 } macstack_room;
 
 void macstack_room_count_slot(macstack_room *room);

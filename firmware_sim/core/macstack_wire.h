@@ -91,15 +91,26 @@ static inline bool macstack_is_v2_data(const macstack_frame *frame)
 /* Reads an integer of 1 to 4 bytes. */
 uint32_t macstack_little_endian(const uint8_t *bytes, unsigned size);
 
-/* Most fields have one byte, which an 8-bit chip reads much faster without the loop. */
-static inline uint32_t macstack_get(const macstack_frame *frame, unsigned field)
+/* A field is a constant, so inline these take less code than a call. */
+#ifdef __GNUC__
+#define MACSTACK_INLINE static inline __attribute__((always_inline))
+#else
+#define MACSTACK_INLINE static inline
+#endif
+
+/* Most fields have one or two bytes, which an 8-bit chip reads much faster without the loop. */
+MACSTACK_INLINE uint32_t macstack_get(const macstack_frame *frame, unsigned field)
 {
     const uint8_t *bytes = &frame->bytes[MACSTACK_OFFSET(field)];
 
-    return MACSTACK_SIZE(field) == 1 ? *bytes : macstack_little_endian(bytes, MACSTACK_SIZE(field));
+    if (MACSTACK_SIZE(field) == 1)
+        return bytes[0];
+    if (MACSTACK_SIZE(field) == 2)
+        return bytes[0] | ((unsigned)bytes[1] << 8);
+    return macstack_little_endian(bytes, MACSTACK_SIZE(field));
 }
 
-static inline bool macstack_has(const macstack_frame *frame, unsigned field)
+MACSTACK_INLINE bool macstack_has(const macstack_frame *frame, unsigned field)
 {
     return MACSTACK_OFFSET(field) + MACSTACK_SIZE(field) <= frame->size;
 }
@@ -126,14 +137,17 @@ void macstack_begin(macstack_frame *frame, uint8_t kind);
 /* Writes an integer; past its fourth byte it is zeros. */
 void macstack_write_little_endian(uint8_t *bytes, uint32_t value, unsigned size);
 
-static inline void macstack_set(macstack_frame *frame, unsigned field, uint32_t value)
+MACSTACK_INLINE void macstack_set(macstack_frame *frame, unsigned field, uint32_t value)
 {
     uint8_t *bytes = &frame->bytes[MACSTACK_OFFSET(field)];
 
-    if (MACSTACK_SIZE(field) == 1)
-        *bytes = (uint8_t)value;
-    else
+    if (MACSTACK_SIZE(field) > 2) {
         macstack_write_little_endian(bytes, value, MACSTACK_SIZE(field));
+        return;
+    }
+    bytes[0] = (uint8_t)value;
+    if (MACSTACK_SIZE(field) == 2)
+        bytes[1] = (uint8_t)(value >> 8);
 }
 
 /* These append a field that comes next, an integer, or bytes. */

@@ -228,6 +228,8 @@ class Station:
     def start_session(self) -> None:
         """A new hub has taken over, or the node has changed its wire. The queue stays."""
         self.reset_protocol()
+        self._slot += LONG_AGO_SLOTS
+        self._is_new = True
         self.outbox.note_removals()
         self.withdraw_answer()
 
@@ -257,11 +259,12 @@ class Station:
     def _follow_announce(self, announce: Announce) -> None:
         before = self._announce
         gap = distance(self._wire_slot, announce.slot)
-        if not before or announce.hub != before.hub or is_after(self._wire_slot, announce.slot):
+        is_new_hub = not before or announce.hub != before.hub
+        if is_new_hub or is_after(self._wire_slot, announce.slot):
             self.start_session()
-            gap += LONG_AGO_SLOTS
         self._announce = announce
-        if not before or gap > frames.HISTORY or _rules_of(announce) != _rules_of(before):
+        has_other_rules = not before or _rules_of(announce) != _rules_of(before)
+        if is_new_hub or gap > frames.HISTORY or has_other_rules:
             self.reset_protocol()
             self._wire_slot = announce.slot
             self._slot += gap

@@ -62,17 +62,23 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         self._clock_resolution = 1e-9  # Windows would run timers 15.6 ms early
         self.set_task_factory(self._new_task)
 
-    def run_and_close(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        """As `asyncio.run`. The tasks that are left are cancelled in a fixed order."""
-        with closing(self):
-            try:
-                return self.run_until_complete(self.create_task(coroutine, name=MAIN_TASK))
-            finally:
-                self._cancel_tasks()
-                self.run_until_complete(self.shutdown_asyncgens())
+    def run(self, coroutine: Coroutine[Any, Any, T], has_limit: bool) -> T:
+        """If an error of the clock or the watchdog ends the run, its task is cancelled."""
+        self._watchdog.begin_run(has_limit)
+        task = self.create_task(coroutine, name=MAIN_TASK)
+        try:
+            return self.run_until_complete(task)
+        finally:
+            if not task.done():
+                self._cancel([task])
 
-    def _cancel_tasks(self) -> None:
-        tasks = self.tasks()
+    def shut_down(self) -> None:
+        """As at the end of `asyncio.run`, but it cancels the tasks in a fixed order."""
+        with closing(self):
+            self._cancel(self.tasks())
+            self.run_until_complete(self.shutdown_asyncgens())
+
+    def _cancel(self, tasks: list[asyncio.Task[Any]]) -> None:
         for task in tasks:
             task.cancel()
         if tasks:

@@ -3,6 +3,8 @@
 import asyncio
 import weakref
 from collections.abc import Callable, Coroutine
+from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from macstack.core.machine import DEFAULT_BAUD
@@ -31,8 +33,8 @@ PATIENCE_SLOTS = 1000  # in its place, where these take longer
 class Simulation:
     """An RS-485 line or packet radios on a virtual clock. docs/simulation.md is the manual.
 
-    One seed gives one run. Times are in seconds. As a context manager it ends its boards'
-    processes at the end of the block; otherwise they end with the object.
+    One seed gives one run. Times are in seconds. As a context manager it ends its boards and
+    started programs at the end of the block; otherwise they end with the object.
     """
 
     def __init__(
@@ -57,7 +59,10 @@ class Simulation:
         self._turnaround_s = turnaround
         self._monitor = Monitor(self._medium, keep_frames, capture)
         self._boards = Boards(self._medium, turnaround)
-        self._close = weakref.finalize(self, self._boards.close)
+        self._lasting_loop: VirtualLoop | None = None  # once a program has been started
+        self._cleanup = ExitStack()
+        self._cleanup.callback(self._boards.close)
+        self._close = weakref.finalize(self, self._cleanup.close)
 
     @property
     def now(self) -> float:
@@ -109,6 +114,20 @@ class Simulation:
         """
         return self._run(coroutine, has_limit=False)
 
+    def start(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Start a program from plain code. It runs during each later `run`, which raises its error.
+
+        From then on, all tasks last until the simulation is closed.
+        """
+        self._check_can_run("start", coroutine)
+        if not self._lasting_loop:
+            self._lasting_loop = self._new_loop()
+            self._cleanup.callback(self._monitor.finish_capture)
+            self._cleanup.callback(self._lasting_loop.shut_down)
+        task = self._lasting_loop.create_task(coroutine)
+        task.add_done_callback(partial(_pass_error_on, self._clock))
+        return task
+
     def close(self) -> None:
         self._close()
 
@@ -119,41 +138,57 @@ class Simulation:
         self.close()
 
     def _run(self, coroutine: Coroutine[Any, Any, T], has_limit: bool) -> T:
-        if not asyncio.iscoroutine(coroutine):
-            raise InputError(f"run needs a coroutine, as in sim.run(main()), not {coroutine!r}")
-        try:
-            self._check_can_run()
-        except InputError:
-            coroutine.close()
-            raise
-        loop = VirtualLoop(self._clock, Watchdog(self._clock, self._patience_s, has_limit))
-        try:
-            return loop.run_and_close(coroutine)
-        finally:
-            self._monitor.finish_capture()
+        self._check_can_run("run", coroutine)
+        loop = self._lasting_loop or self._new_loop()
+        with ExitStack() as afterwards:
+            afterwards.callback(self._monitor.finish_capture)
+            if not self._lasting_loop:
+                afterwards.callback(loop.shut_down)
+            return loop.run(coroutine, has_limit)
 
-    def _patience_s(self) -> float:
-        return max(LEAST_PATIENCE_S, PATIENCE_SLOTS * self._medium.typical_slot_s)
+    def _new_loop(self) -> VirtualLoop:
+        return VirtualLoop(self._clock, Watchdog(self._clock, partial(_patience_s, self._medium)))
 
     def _check_is_open(self) -> None:
         if not self._close.alive:
             raise InputError("the simulation is closed")
 
-    def _check_can_run(self) -> None:
-        self._check_is_open()
+    def _check_can_run(self, method: str, coroutine: Coroutine[Any, Any, Any]) -> None:
+        if not asyncio.iscoroutine(coroutine):
+            example = f"sim.{method}(main())"
+            raise InputError(f"{method} needs a coroutine, as in {example}, not {coroutine!r}")
         try:
-            asyncio.get_running_loop()
-        except RuntimeError:
-            return
-        raise InputError(
-            "Simulation.run starts an event loop, so call it from plain code; an async test that"
-            " takes the `simulation` fixture is in virtual time already"
-        )
+            self._check_is_open()
+            _check_no_loop_runs(method)
+        except InputError:
+            coroutine.close()
+            raise
 
 
 def run_test(simulation: Simulation, test: Coroutine[Any, Any, T]) -> T:
     """As `Simulation.run`, but it also ends a test that stays busy for too long."""
     return simulation._run(test, has_limit=True)  # noqa: SLF001 - it is no part of the API
+
+
+def _check_no_loop_runs(method: str) -> None:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return
+    raise InputError(
+        f"Simulation.{method} starts an event loop, so call it from plain code; an async test that"
+        " takes the `simulation` fixture is in virtual time already"
+    )
+
+
+def _pass_error_on(clock: Clock, task: asyncio.Task[Any]) -> None:
+    """The loop would only log it. What an event of the clock raises ends the run."""
+    if not task.cancelled() and task.exception():
+        clock.call_later(0, task.result)
+
+
+def _patience_s(medium: Medium) -> float:
+    return max(LEAST_PATIENCE_S, PATIENCE_SLOTS * medium.typical_slot_s)
 
 
 def _check_count(name: str, value: object) -> None:

@@ -25,18 +25,19 @@ Task = asyncio.Task[Any]
 
 
 class Watchdog:
-    """With `has_limit` it also ends a run that is busy for as long as the background may be."""
-
-    def __init__(
-        self, clock: Clock, patience_s: Callable[[], float], has_limit: bool = False
-    ) -> None:
+    def __init__(self, clock: Clock, patience_s: Callable[[], float]) -> None:
         self.next_check_at = clock.now
         self._clock = clock
         self._find_patience_s = patience_s  # a slow port may be added at any time
         self._patience_s = patience_s()
-        self._has_limit = has_limit
+        self._has_limit = False
         self._long_timers: list[asyncio.TimerHandle] = []
         self._awaited: dict[Task, object] = {}  # by each task, at the latest check
+        self._restart()
+
+    def begin_run(self, has_limit: bool) -> None:
+        """With `has_limit` it also ends a run that is busy for as long as the background may be."""
+        self._has_limit = has_limit
         self._restart()
 
     def note_timer(self, timer: asyncio.TimerHandle) -> None:

@@ -60,7 +60,7 @@ def test_a_node_hears_the_whole_line_and_its_echo_counts_once(tmp_path):
     line.record(tmp_path)
     records = listen(line.tapped[2], node=2)
     headers = [content[:4] for content in contents(tmp_path / "hub")]
-    assert [record[1:5] for record in records[1:]] == headers[:-1]  # All but the last End.
+    assert [record[1:5] for record in records[1:]] == headers
     [verdict] = verify(records)
     assert (verdict.checked, verdict.gaps()) == (60, [])
 

@@ -28,6 +28,14 @@ FRAMES = {
     ),
     v2.Here(5, 232, 7, 1500, 8): "here src=5 boot=7 max_payload=1500 refusal=8",
     v2.End(65535, 0, 0, 0, 0, 1): "end history=00000000 done",
+    v2.Beacon(7, 1, 4, 1, 3, epoch=0xBEEF, packet=0x03CAFE02): (
+        "beacon history=00000001 winner=4 receipt=taken"
+    ),
+    v2.End(8, 0, epoch=1): "end history=00000000",
+    v2.Announce(0, 2, 1, 32, 0, 10, 0, capabilities=1, hub=7): (
+        "announce cima nodes=2 answer_time=1.0ms called=nobody"
+    ),
+    v2.Here(5, 0, 7, 32, capabilities=1): "here src=5 boot=7 max_payload=32 refusal=0 capabilities=1",
     v2.Data(7, 13, 3, 2, 3, 0xBEEF, 7, b"hi"): "data 2 > 3 seq=7 len=2",
     v2.Data(0, 0, 0, 254, BROADCAST, 0, 0, b"", 1): "data 254 > all seq=0 len=0 network=1",
 }
@@ -62,16 +70,18 @@ def test_every_field_of_every_frame_is_what_construct_parses(tmp_path):
         parsed = v2.CONSTRUCTS[type(frame)].parse(v2.build(frame))
         parsed["network"] = frame.network
         for name in frame._fields:
-            value = parsed[name]
+            value = parsed.get(name, getattr(frame, name))  # test_fuzz.py has the extensions
             if name == "history":
                 value = value.to_bytes(2, "little")
             if isinstance(value, bytes):
                 value = value.hex(":")
             filter_name = "frame_slot" if name == "slot" else name
-            assert shown.get(f"macstack_macstack_{filter_name}", "") == str(value)
+            assert shown.get(f"macstack_macstack_{filter_name}", "") == (
+                "" if value is None else str(value)
+            )
     assert fields(path, "_ws.col.Info") == [[f"Slot 1 {info}"] for info in FRAMES.values()]
     where = 'macstack.version == 2 && (macstack.receipt == "no room" || macstack.flags.last == 1)'
-    assert fields(path, "frame.number", where=where) == [["1"], ["6"]]
+    assert fields(path, "frame.number", where=where) == [["1"], ["10"]]
 
 
 def test_only_an_ip_payload_is_handed_on_and_a_broken_one_raises_no_lua_error(tmp_path):

@@ -92,14 +92,14 @@ def test_a_run_gives_its_summary_without_a_reader(cli, broken_pipe, flag):
     assert "0 collisions" in run.err.read_text()
 
 
-def test_a_trace_tells_once_that_its_reader_has_gone(broken_pipe, monkeypatch):
+async def test_a_trace_tells_once_that_its_reader_has_gone(broken_pipe, monkeypatch):
     calls = []
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", broken_pipe)
         trace = TraceWriter("-", lambda: calls.append("gone"))
     for slot in range(3):
         trace.on_slot(slot, COLLISION, 0)
-    trace.close()
+    await trace.close(is_hurried=lambda: False)
     assert calls == ["gone"]
     assert trace.problem == ""
 

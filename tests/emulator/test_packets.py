@@ -51,7 +51,7 @@ async def test_the_packets_of_applications_add_up_to_the_report(cli, tmp_path):
     assert [(row["node"], row["destination"]) for row in rows] == [("1", "2"), ("2", "all")]
 
 
-def test_what_the_channel_cannot_know_stays_empty(tmp_path):
+async def test_what_the_channel_cannot_know_stays_empty(tmp_path):
     def status(accepted, queued):
         zeros = dict.fromkeys(Status._fields, 0)
         return Status(**zeros | {"accepted": accepted, "queued": queued})
@@ -65,7 +65,7 @@ def test_what_the_channel_cannot_know_stays_empty(tmp_path):
     account.settle(status(accepted=4, queued=1))
     account.end_session()
     account.settle(status(accepted=2, queued=2))
-    writer.close()
+    await writer.close(is_hurried=lambda: False)
     assert (tmp_path / "p.csv").read_text().splitlines()[1:] == [
         "1,,,,discarded by the node",
         "1,2,4466,70000,",

@@ -75,6 +75,12 @@ async def c_hub(program, net, nodes=4, protocol="cima", network=0, answer_time=0
     assert process.returncode == 0
 
 
+def without_boot_id(beacon):
+    """The hub's is in the epoch, and in the name of its own node's packet."""
+    is_own = beacon.winner == 1
+    return beacon._replace(epoch=0, packet=beacon.packet & 0xFF0000FF if is_own else beacon.packet)
+
+
 def answer_time(net):
     return net.frames("Announce")[-1].answer_time * v2.ANSWER_TIME_UNIT_S
 
@@ -160,7 +166,7 @@ def test_it_gives_the_feedback_of_the_python_hub(program, protocol):
             running = net.hub(answer_time="2ms", **settings)
         simulation.run(play(net, running))
         assert BROADCAST in [data.dst for data in net.frames("Data", HUB)]
-        beacons.append([beacon._frame for beacon in net.frames("Beacon")[:500]])
+        beacons.append([without_boot_id(beacon._frame) for beacon in net.frames("Beacon")[:500]])
     assert beacons[0] == beacons[1]
     assert {beacon.history % 4 for beacon in beacons[0]} == set(Feedback)
     assert {beacon.winner for beacon in beacons[0]} == {0, 1, 2, 3, 4}

@@ -143,10 +143,19 @@ def test_a_node_that_answers_ever_later_cannot_raise_the_answer_time_above_5_s(h
     for _ in range(14):
         while (call := hub.next_call(SECOND_US)).called not in (2, v2.NEW_NODES):
             pass
-        hub.hear(v2.Here(2, 0, 5, max_payload=20), after_us=6 * SECOND_US)
+        timeout_us = min(150 * call.answer_time, 5 * SECOND_US)
+        hub.hear(v2.Here(2, 0, 5, max_payload=20), after_us=timeout_us)
         assert call.answer_time * 100 >= waited_us
         waited_us = call.answer_time * 100
     assert waited_us == 5 * SECOND_US
+
+
+def test_it_does_not_take_its_own_stall_for_a_slow_node(hub):
+    for after_us in (500, 3 * SECOND_US):
+        while hub.next_call().called not in (2, v2.NEW_NODES):
+            pass
+        hub.hear(v2.Here(2, 0, 5, max_payload=20), after_us)
+    assert hub.next_call().answer_time < 20
 
 
 def test_without_a_node_of_its_own_it_takes_no_packet(start):

@@ -55,9 +55,13 @@ class Conversation:
         self.receipts = LINES[line]
         self.is_steady = line in ("good", "deaf hub")
         self.said = []
+        self.calls = 0  # for new nodes
+        self.first_refusals = {}  # `calls` at the first "no room", by packet
         self.slot = self.pick([0, 2**16 - 300, 2**32 - 300])
         self.history = 0
         self.outcome = (0, 0, 0)
+        self.packet_name = None
+        self.hub = None if seed % 2 else self.pick([7, 0xFFFF])  # None is a hub of 1.1.0
         self.serial = self.pick([0, 2**32 - 5])
         self.nodes = 2
         self.protocol = [1, 8, 3, 2, *ON_RADIOS][seed]
@@ -98,12 +102,15 @@ class Conversation:
         return answers
 
     def announce(self, called, network=NETWORK):
+        self.calls += called == v2.NEW_NODES
+        extensions = () if self.hub is None else (v2.CAPABILITIES, self.hub)
         return v2.Announce(
-            self.slot, self.nodes, self.protocol, self.mtu, 0, 65535, called, network
+            self.slot, self.nodes, self.protocol, self.mtu, 0, 65535, called, network, *extensions
         )
 
     def beacon(self, network=NETWORK):
-        return v2.Beacon(wrap(self.slot, 16), self.history, *self.outcome, network)
+        extensions = (v2.epoch_of(self.hub, self.slot), self.packet_name) if self.hub else ()
+        return v2.Beacon(wrap(self.slot, 16), self.history, *self.outcome, network, *extensions)
 
     def data(self, network=NETWORK):
         return v2.Data(
@@ -122,7 +129,8 @@ class Conversation:
         size = self.seldom(self.pick([least, 5, 16, 17]), 243, 247, 300, 1500)
         return bytes(self.random.choices(self.pick([range(2), range(1, 256)]), k=size))
 
-    def close_slot(self, feedback, outcome=(0, 0, 0)):
+    def close_slot(self, feedback, outcome=(0, 0, 0), packet_name=None):
+        self.packet_name = packet_name
         self.slot = wrap(self.slot + 1)
         self.history = wrap((self.history << 2) | feedback, 16)
         self.outcome = outcome
@@ -137,6 +145,8 @@ class Conversation:
         if answers and answers[0].flags & FLAG_TEST:
             self.pick([self.offer, self.query])()
         receipt = self.pick(self.receipts)
+        if answers and receipt == Receipt.FULL and self.has_waited_long(answers[0]):
+            receipt = Receipt.TAKEN
         if answers and answers[0].dst != BROADCAST and self.random.random() < 0.3:
             self.say(v2.ack_of(answers[0], self.pick([Receipt.TAKEN, Receipt.FULL])))
         if not answers:
@@ -145,8 +155,15 @@ class Conversation:
             outcome = self.pick([(0, 0, 0), (1, 1, v2.tag(answers[0].seq))])
             self.close_slot(self.pick([IDLE, COLLISION, SUCCESS]), outcome)
         else:
-            seq = v2.tag(answers[0].seq + self.seldom(0, 0, 8))
-            self.close_slot(LAST if answers[0].flags & FLAG_LAST else SUCCESS, (ID, receipt, seq))
+            seq = wrap(answers[0].seq + self.seldom(0, 0, 8, 16), 8)
+            named = answers[0]._replace(seq=seq, dst=self.seldom(answers[0].dst, 1, 3))
+            feedback = LAST if answers[0].flags & FLAG_LAST else SUCCESS
+            self.close_slot(feedback, (ID, receipt, v2.tag(seq)), v2.name_of(named))
+
+    def has_waited_long(self, data):
+        """For room. Without a clock, the C node would soon give up by the number of calls."""
+        first = self.first_refusals.setdefault((data.dst, data.boot, data.seq), self.calls)
+        return self.hub is not None and self.calls - first >= 7
 
     def lose_beacons(self):
         for _ in range(self.pick([1, 1, 2, 6, 7, 8, 9, 60, 250, 1000, 4090])):
@@ -178,6 +195,7 @@ class Conversation:
         self.say(*late, self.announce(self.pick([0, 1, ID, v2.NEW_NODES, v2.NEW_NODES])))
 
     def new_hub(self):
+        self.hub = self.pick([self.hub, None, 1, 2])
         for _ in range(self.pick([1, 1, 4])):
             self.slot = wrap(self.slot + self.pick([-self.slot, 0, -1, 2**16, 2**16]))
             self.call()

@@ -51,8 +51,8 @@ async def test_a_node_that_the_hub_cannot_hear_gives_up_too(simulation, net):
     assert len(net.frames("Data")) >= MAX_UNHEARD_ATTEMPTS and 8 < simulation.now < 16
 
 
-@pytest.mark.parametrize("why", ["did not confirm", "had no room"])
-async def test_a_dead_or_full_destination_does_not_block_the_others(net, why):
+@pytest.mark.parametrize("why", ["did not confirm in 8 tries", "had no room for 30 s"])
+async def test_a_dead_or_full_destination_does_not_block_the_others(simulation, net, why):
     async with net.hub(), net.join(2) as two, net.join(4, buffer=1) as four:
         await two.send(b"fills its buffer", to=4, wait=True)
         stuck = 4 if "room" in why else 3
@@ -62,7 +62,8 @@ async def test_a_dead_or_full_destination_does_not_block_the_others(net, why):
         assert sum(data.payload == b"stuck" for data in net.frames("Data")) <= MAX_ATTEMPTS / 2
         with pytest.raises(macstack.MacstackError, match=f"lost 60 packets: node {stuck} {why}"):
             await two.flush()
-        assert [beacon.winner for beacon in net.frames("Beacon")].count(2) == 2 + MAX_ATTEMPTS
+        attempts = [beacon.winner for beacon in net.frames("Beacon")].count(2) - 2
+        assert attempts == MAX_ATTEMPTS if stuck == 3 else 30 < simulation.now < 31
         assert four.dropped == 0
 
 
@@ -176,9 +177,12 @@ async def test_a_packet_that_only_the_hub_missed_is_not_delivered_again_after_a_
 def test_the_highest_age_is_older_than_any_node():
     data = v2.Data(age=6, slot=0, flags=0, src=2, dst=3, boot=0, seq=0, payload=b"")
     inbox = Inbox()
-    assert inbox.accept(data._replace(age=v2.MAX_AGE), 10**9, has_room=True) == v2.Receipt.RESTARTED
-    assert inbox.accept(data, 4**6, has_room=True) == v2.Receipt.RESTARTED
-    assert inbox.accept(data, 4**6 + 1, has_room=True) == v2.Receipt.TAKEN
+    inbox.beacons_heard = 4**6
+    assert inbox.accept(data, room=1) == v2.Receipt.RESTARTED
+    inbox.beacons_heard += 1
+    assert inbox.accept(data, room=1) == v2.Receipt.TAKEN
+    inbox.beacons_heard = 10**9
+    assert inbox.accept(data._replace(src=4, age=v2.MAX_AGE), room=1) == v2.Receipt.RESTARTED
 
 
 async def test_a_destination_learns_that_a_packet_was_given_up(net):

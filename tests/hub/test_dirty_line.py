@@ -39,6 +39,7 @@ async def test_the_echo_of_a_slow_adapter_is_not_taken_for_another_hub(net, capl
         for _ in range(10):
             await one.send(b"down", to=2, wait=True)
             await two.send(b"up", to=1, wait=True)
+            await asyncio.gather(anext(one), anext(two))
     assert len(net.frames("Data")) == 20 and not caplog.text
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import zlib
 
+from construct import Struct
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -21,6 +22,16 @@ def bits(count):
     return st.integers(0, 4) | st.integers(0, 2**count - 1)
 
 
+def build(kind, fields, extensions):
+    return kind(*fields, *extensions)
+
+
+def extensions_of(kind):
+    """A frame may end before any of them."""
+    fields = [bits(8 * field.sizeof()) for field in v2.EXTENSIONS[kind].subcons]
+    return st.one_of(st.tuples(*fields[:count]) for count in range(len(fields) + 1))
+
+
 def frames_of(networks):
     outcome = (bits(16), bits(16), bits(8), bits(4), bits(4))
     contents = (0, FLAG_IP, FLAG_FROM_PIPE, FLAG_SEGMENT)
@@ -34,7 +45,10 @@ def frames_of(networks):
         v2.Here: (bits(8), bits(8), bits(16), bits(16), bits(8)),
         v2.Data: (st.integers(0, 7), bits(4), flags, bits(8), dst, bits(16), bits(8), st.binary()),
     }
-    return st.one_of(st.builds(kind, *types, networks) for kind, types in fields.items())
+    return st.one_of(
+        st.builds(build, st.just(kind), st.tuples(*types, networks), extensions_of(kind))
+        for kind, types in fields.items()
+    )
 
 
 frames = frames_of(bits(8))
@@ -56,12 +70,14 @@ def test_frames_of_both_versions_are_found_after_any_junk(parts, read):
 @given(frames)
 def test_a_frame_is_packed_as_its_construct_defines(frame):
     body = v2.build(frame)
-    definition = v2.CONSTRUCTS[type(frame)]
+    extensions = v2.EXTENSIONS[type(frame)].subcons
+    present = [field for field in extensions if getattr(frame, field.name) is not None]
+    definition = Struct(*v2.CONSTRUCTS[type(frame)].subcons, *present)
     fields = definition.parse(body)
     assert definition.build(fields) == body and v2.parse(body, frame.network) == frame
     with_shorter_forms = {"flags", "dst"} if type(frame) is v2.Data else set()
     for name in set(frame._fields) - {"network"} - with_shorter_forms:
-        assert fields[name] == getattr(frame, name)
+        assert fields.get(name) == getattr(frame, name)
 
 
 @given(frames, st.integers(0, 10_000))
@@ -80,10 +96,15 @@ def test_a_good_crc_around_anything_is_a_whole_frame_or_damage(head, body, netwo
 
 
 def test_the_frames_are_as_short_as_a_line_and_a_radio_need():
-    assert len(encode([v2.Beacon(0xFFFF, 0xFFFF, 254, 4, 15)])) == wire_size(v2.Beacon) == 14
+    idle = v2.Beacon(0xFFFF, 0xFFFF, epoch=0xFFFF)
+    assert len(encode([idle])) == 16
+    assert len(encode([idle._replace(winner=254, packet=2**32 - 1)])) == wire_size(v2.Beacon) == 20
     data = v2.Data(7, 15, 1, 254, 253, 0xFFFF, 255, b"\xff" * 240)
     assert len(encode([data])) == 240 + 14
-    assert max(v2.SIZES.values()) + 4 <= 32 and len(pack(data._replace(payload=bytes(16)))) <= 32
+    assert (
+        max(map(v2.packed_size, v2.SIZES)) <= 32
+        and len(pack(data._replace(payload=bytes(16)))) <= 32
+    )
 
 
 @given(st.lists(frames_of(st.sampled_from([0, 0, 0, 1])), max_size=40))

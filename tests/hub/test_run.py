@@ -45,9 +45,9 @@ async def test_delays_are_also_in_milliseconds(tmp_path):
     (tmp_path / "one.csv").write_text("slot,node\n10,1\n")
     settings = {"arrivals": tmp_path / "one.csv", "turnaround": "0us"}
     report = await macstack.run(scenario(nodes=2, slots=30, **settings))
-    # An Offer, a beacon, Data and its Ack take 7 ms. Each slot of waiting adds under 3 ms.
+    # An Offer, a beacon, Data and its Ack take 7.1 ms. Each slot of waiting adds under 3 ms.
     waiting = report.mean_delay - 1
-    assert 6.9 + 1.2 * waiting <= report.mean_delay_ms <= 7.1 + 3 * waiting
+    assert 7.0 + 1.2 * waiting <= report.mean_delay_ms <= 7.2 + 3 * waiting
     assert report.nodes[0].max_delay_ms == report.p50_delay_ms == report.mean_delay_ms
     assert report.nodes[1].mean_delay_ms is None and 0.0005 < report.answer_time < 0.002
     assert "delay in ms" in summary(report)

@@ -37,7 +37,7 @@ async def saturate(node, to=1):
         await node.send(bytes(16), to=to)
 
 
-@pytest.mark.parametrize(("to", "size"), [(1, 14 + 30), (3, 14 + 30 + 14)])
+@pytest.mark.parametrize(("to", "size"), [(1, 20 + 30), (3, 20 + 30 + 14)])
 async def test_a_busy_sender_gets_nearly_all_of_the_line(net, to, size):
     net.start(net.hub(nodes=3))
     net.start(net.join(3))
@@ -197,10 +197,11 @@ async def test_a_node_answers_after_stray_bytes_but_not_into_another_frame(net, 
         net.ports[HUB].cut()
         await asyncio.sleep(0.005)
         await two.send(b"hello", to=1)
-        slot = net.frames("Beacon")[-1].slot + 100
-        for step in range(3):
+        latest = net.frames("Beacon")[-1]
+        for step in range(100, 103):
+            beacon = v2.Beacon(latest.slot + step, 0, epoch=latest.epoch)
             net.ports[2].stall(0)  # so that it gets both in one read
-            net.ports[2].hear(encode([v2.Beacon(slot + step, 0)]) + follower)
+            net.ports[2].hear(encode([beacon]) + follower)
             await asyncio.sleep(0.0001)
         assert bool(net.frames("Data")) == answers
         two._socket.discard()
@@ -211,7 +212,7 @@ async def test_a_fixed_answer_time_stays(net):
         await asyncio.sleep(2)
     beacons = [beacon.time for beacon in net.frames("Beacon")]
     gaps = sorted(after - before for before, after in pairwise(beacons))
-    assert gaps[0] == pytest.approx(14 * BYTE + 0.007, abs=1e-4) and answer_time(net) == 0.007
+    assert gaps[0] == pytest.approx(16 * BYTE + 0.007, abs=1e-4) and answer_time(net) == 0.007
 
 
 async def test_the_slot_time_limits_the_beacons_even_on_a_busy_line(net):

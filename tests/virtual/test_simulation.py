@@ -201,7 +201,7 @@ async def test_a_node_answers_after_its_latency_and_the_turnaround(net, latency,
         await two.send(b"hello", to=1, wait=True)
     [data] = net.frames("Data")
     beacon = [beacon for beacon in net.frames("Beacon") if beacon.time < data.time][-1]
-    assert data.time - beacon.time == pytest.approx(14 * BYTE + latency + turnaround)
+    assert data.time - beacon.time == pytest.approx(16 * BYTE + latency + turnaround)
 
 
 async def test_a_port_that_holds_bytes_answers_only_at_its_ticks(net):

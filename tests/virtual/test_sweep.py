@@ -29,10 +29,10 @@ def test_each_cell_is_the_run_with_its_settings(cli, tmp_path):
 
 
 def test_it_shows_how_many_sensors_fit(cli):
-    """At 9600 baud, a beacon and a packet take 46 ms."""
+    """At 9600 baud, a beacon and a packet take 52 ms."""
     flags = "--baud 9600 --interval 1s --nodes 6,40 --protocols cima-group --seeds 1 --slots 400"
     *_, few, many = cli(f"sweep --link rs485 {flags}").stdout.splitlines()
-    assert "unstable" not in few and " 5.0 " in few and "unstable" in many
+    assert "unstable" not in few and " 4.8 " in few and "unstable" in many
 
 
 def test_on_radios_the_baud_rate_is_the_air_rate(cli, tmp_path):

@@ -1,0 +1,53 @@
+"""The long search, with fresh seeds. It prints the shortest steps that break a promise.
+
+python -m tests.search --minutes 30
+python -m tests.search --without exact-confirmation     # must find the fault that this fixes
+"""
+
+import argparse
+import logging
+import secrets
+import time
+from contextlib import nullcontext
+
+from hypothesis import HealthCheck, seed, settings
+from hypothesis.stateful import run_state_machine_as_test
+
+from tests.search.machine import PythonAlone, ThisRelease, WithRelease110
+from tests.search.mutants import MUTANTS
+
+NETWORKS_A_SEED = 50
+
+
+def search(machine, number):
+    options = settings(
+        max_examples=NETWORKS_A_SEED,
+        stateful_step_count=20,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(seed(number)(lambda: machine()), settings=options)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--seed", type=int, default=secrets.randbits(32), help="the first")
+    parser.add_argument("--without", choices=MUTANTS, help="take this fix out")
+    args = parser.parse_args()
+    logging.disable()
+    machines = [PythonAlone] if args.without else [ThisRelease, ThisRelease, WithRelease110]
+    began = time.monotonic()
+    number = args.seed
+    with MUTANTS[args.without]() if args.without else nullcontext():
+        while (minutes := (time.monotonic() - began) / 60) < args.minutes:
+            machine = machines[number % len(machines)]
+            print(f"{minutes:.1f} min: {machine.__name__}, seed {number}", flush=True)
+            search(machine, number)
+            number += 1
+    print(f"{(number - args.seed) * NETWORKS_A_SEED} networks have kept the promises")
+
+
+main()

@@ -1,0 +1,161 @@
+"""A Hypothesis state machine that tries to break the promises of docs/rs485.md."""
+
+from functools import partial
+
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+
+from tests.search.network import ABSENT, IDS, Network
+from tests.search.programs import HUB, PROGRAMS
+
+ids = st.sampled_from(IDS)
+destinations = st.sampled_from([*IDS, ABSENT, None])
+# A slot's tag has 4 bits, and a beacon tells of 8 slots.
+slots = st.sampled_from([1, 8, 9, 16, 32, 128, 256]) | st.integers(0, 300)
+FAULTS = ("cut", "stall", "hold", "crash", "drop Data", "drop Ack", "drop Beacon", "drop Announce")
+ROLES = ("sender", "destination", "hub")
+
+
+def networks(kinds):
+    on_line = st.fixed_dictionaries(
+        {"kinds": st.tuples(*[st.sampled_from(kinds)] * len(IDS))},
+        optional={"noise": st.just(1e-4)},
+    )
+    on_air = st.fixed_dictionaries(
+        {
+            "kinds": st.just(("python",) * len(IDS)),
+            "link": st.just("radio"),
+            "collisions": st.sampled_from(["silent", "capture"]),
+        }
+    )
+    return on_line | on_air if "python" in kinds and "python-1.1.0" not in kinds else on_line
+
+
+class Delivery(RuleBasedStateMachine):
+    """Its subclasses say which programs take part."""
+
+    faults = FAULTS
+
+    def __init__(self):
+        super().__init__()
+        self.network = None
+        self.has_failed = True  # until a step has passed its checks
+
+    def switch_on(self, network, protocol, boot, seed):
+        self.network = Network(protocol=protocol, boot=boot, seed=seed, **network)
+        self.network.has_had_faults = "noise" in network or "link" in network
+
+    @rule(sender=ids, to=st.lists(destinations, min_size=1, max_size=3))
+    def send(self, sender, to):
+        self._send(sender, to)
+
+    @rule(
+        sender=ids,
+        to=st.lists(destinations, min_size=1, max_size=2),
+        after=st.sampled_from([None, "Data", "Ack", "Beacon"]),
+        faults=st.lists(
+            st.tuples(st.sampled_from(FAULTS), st.sampled_from(ROLES), slots),
+            min_size=1,
+            max_size=3,
+        ),
+    )
+    def send_into_faults(self, sender, to, after, faults):
+        """They strike at once, or after a frame of the last packet's exchange."""
+        network = self.network
+        for story in self._send(sender, to)[-1:]:
+            destination = story.to if story.to in IDS else IDS[-1]
+            ids = dict(zip(ROLES, (sender, destination, HUB), strict=True))
+            for fault, role, number in faults:
+                strike = partial(self._strike, fault, ids[role], number)
+                if after:
+                    network.after(story, after, strike)
+                else:
+                    network.do(strike)
+
+    @rule(sender=ids, to=destinations, packets=st.sampled_from([15, 16, 255, 256]))
+    def send_many(self, sender, to, packets):
+        """A sequence number has 8 bits, and release 1.1.0's beacons have 4 of them."""
+        self._send(sender, packets * [to])
+
+    @rule(fault=st.sampled_from(FAULTS), id=ids, number=slots)
+    def strike(self, fault, id, number):
+        self.network.do(self._strike, fault, id, number)
+
+    @rule(id=ids, slots=slots)
+    def read_slowly(self, id, slots):
+        self.network.read_slowly(id, slots)
+
+    @rule(slots=slots)
+    def wait(self, slots):
+        self.network.wait(slots)
+
+    @invariant()
+    def promises_hold(self):
+        self.has_failed = True
+        network = self.network
+        network.ledger.check(network.slow_readers)
+        if not network.has_had_faults:
+            failed = [s for s in network.ledger.stories.values() if s.error and s.to != ABSENT]
+            assert not failed, f"{failed[0]} has failed without a fault: {failed[0].error}"
+        self.has_failed = False
+
+    def teardown(self):
+        if self.network:
+            try:
+                if not self.has_failed:
+                    self.network.check_recovery()
+            finally:
+                self.network.close()
+
+    def _send(self, sender, destinations):
+        def send_all():
+            return [self.network.send(sender, to) for to in destinations if to != sender]
+
+        return [story for story in self.network.do(send_all) if story]
+
+    def _strike(self, fault, id, number):
+        name, _, kind = fault.partition(" ")
+        if fault not in self.faults:
+            return
+        if kind:
+            self.network.drop(kind, id, count=1 + number % 16)
+        else:
+            getattr(self.network, name)(id, number)
+
+
+def _start(kinds):
+    return initialize(
+        network=networks(kinds),
+        protocol=st.sampled_from(["cima", "cima-group"]),
+        boot=st.sampled_from([None, 0xFFFF]),
+        seed=st.integers(0, 0xFFFF),
+    )
+
+
+class ThisRelease(Delivery):
+    @_start(["python", "c"])
+    def start(self, network, protocol, boot, seed):
+        self.switch_on(network, protocol, boot, seed)
+
+    @rule(slots=st.sampled_from([2**16 - 200, 2**16, 2**31, 2**32 - 200]))
+    def leap(self, slots):
+        """A beacon has 16 bits of the slot's number, and an Announce 32."""
+        self.network.do(self.network.leap, slots)
+
+
+class PythonAlone(Delivery):
+    """For mutants.py, which changes no C."""
+
+    @_start(["python"])
+    def start(self, network, protocol, boot, seed):
+        self.switch_on(network, protocol, boot, seed)
+
+
+class WithRelease110(Delivery):
+    """Held frames can still mislead a sender of 1.1.0, and any sender under such a hub."""
+
+    faults = tuple(fault for fault in FAULTS if fault != "hold")
+
+    @_start(list(PROGRAMS))
+    def start(self, network, protocol, boot, seed):
+        self.switch_on(network, protocol, boot, seed)
