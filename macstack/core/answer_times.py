@@ -21,7 +21,7 @@ FIRST_BYTES = 4  # of a frame, which have to arrive before it is known to have b
 RECENT = 8  # answers of each node
 # An answer that is quicker than its node's time by both of these puts that time in doubt.
 SPEED_UP = 4
-LEAST_SPEED_UP_S = 0.01
+LEAST_SPEED_UP_S = 0.04  # more than the delay of two USB adapters varies by
 
 
 class _Question(NamedTuple):
@@ -73,6 +73,10 @@ class AnswerTimes:
     @property
     def slowest_node(self) -> int | None:
         return max(self.by_node, key=self.by_node.__getitem__, default=None)
+
+    @property
+    def slow_nodes(self) -> list[int]:
+        return [node for node, time_s in self.by_node.items() if time_s > LEAST_SPEED_UP_S]
 
     def flight_time_s(self, size: int) -> float:
         """How long a frame of this size may still be on its way once the port has sent it."""

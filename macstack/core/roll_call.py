@@ -67,6 +67,7 @@ class RollCall:
         self._health = health
         self._policy = policy
         self._urgent = deque(sorted(self._ids, key=lambda node: node == own_id))  # its own last
+        self._in_doubt: list[int] = []  # these are called at once
         self._in_turn = cycle(self._ids)
         self._calls_new_nodes = False
         self._calls_slowest = False  # every other call goes to the node that sets the wait
@@ -86,6 +87,8 @@ class RollCall:
             self._has_trouble = True
 
     def is_due(self, uptime_s: float, slot: int) -> bool:
+        if self._in_doubt:
+            return True
         then_s, slot_then = self._latest_call
         interval_s = SHORT_INTERVAL_S if self._urgent else INTERVAL_S
         is_time = uptime_s - then_s >= interval_s or (
@@ -108,6 +111,8 @@ class RollCall:
         return uptime_s - self._latest_call_for_new_s >= interval_s
 
     def next_call(self, uptime_s: float, slot: int) -> int:
+        if self._in_doubt:
+            return self._in_doubt.pop()
         self._latest_call = (uptime_s, slot)
         # Never twice in a row: where slots are long it is always due, and would take every call.
         self._calls_new_nodes = self._wants_new_nodes(uptime_s) and not self._calls_new_nodes
@@ -132,6 +137,7 @@ class RollCall:
 
     def note_sender(self, node: int) -> None:
         self._senders.add(node)
+        self._check_speed(node)
 
     def note_heard(self, node: int) -> None:
         self._silent.pop(node, None)
@@ -147,9 +153,8 @@ class RollCall:
         for here in answers:
             if called == NEW_NODES or here.src not in self.answers:
                 self._urgent += [here.src] * self._policy.extra_calls
-            elif self._times.has_sped_up(here.src):
-                self._urgent.append(here.src)
             self.answers[here.src] = here
+            self._check_speed(here.src)
         if called == NEW_NODES:
             if is_garbled:  # several have answered at once, so each gets a call of its own
                 self._urgent += [node for node in self._ids if node not in self._urgent]
@@ -164,6 +169,11 @@ class RollCall:
             self._note_silent(called)
         if not self._urgent:
             self._times.forget_garbled_newcomers()
+
+    def _check_speed(self, node: int) -> None:
+        """If one slow node is quick again, all may be, and then each idle slot is far too long."""
+        if self._times.has_sped_up(node):
+            self._in_doubt = self._times.slow_nodes
 
     def _note_garbled(self, node: int) -> None:
         self._garbled[node] += 1

@@ -31,6 +31,7 @@ def _process_pool(jobs: int | None) -> Iterator[Executor]:
     other_children = set(multiprocessing.active_children())
     with ProcessPoolExecutor(jobs, context, _start_worker, (os.getpid(),)) as pool:
         try:
+            _fork_workers(pool)
             yield pool
         except BrokenExecutor:
             raise MacstackError("a worker died; run the same command to resume") from None
@@ -38,6 +39,14 @@ def _process_pool(jobs: int | None) -> Iterator[Executor]:
             # After an interrupt, the pool would otherwise wait for all its cells to end.
             for worker in set(multiprocessing.active_children()) - other_children:
                 worker.kill()
+
+
+def _fork_workers(pool: Executor) -> None:
+    """A Ctrl-C would give a traceback in a worker that has yet to ignore it."""
+    if sys.platform == "linux":
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        pool.submit(int)  # The first job forks them all.
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _start_worker(parent: int) -> None:

@@ -35,7 +35,9 @@ FRAMES = {
     v2.Announce(0, 2, 1, 32, 0, 10, 0, capabilities=1, hub=7): (
         "announce cima nodes=2 answer_time=1.0ms called=nobody"
     ),
-    v2.Here(5, 0, 7, 32, capabilities=1): "here src=5 boot=7 max_payload=32 refusal=0 capabilities=1",
+    v2.Here(
+        5, 0, 7, 32, capabilities=1
+    ): "here src=5 boot=7 max_payload=32 refusal=0 capabilities=1",
     v2.Data(7, 13, 3, 2, 3, 0xBEEF, 7, b"hi"): "data 2 > 3 seq=7 len=2",
     v2.Data(0, 0, 0, 254, BROADCAST, 0, 0, b"", 1): "data 254 > all seq=0 len=0 network=1",
 }

@@ -117,6 +117,19 @@ def test_bad_input_is_one_line_and_damages_nothing(cli, tmp_path, line, words):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["slot,node\n"] * 2
 
 
+@pytest.mark.parametrize("module", ["macstack.cli", "construct", "macstack.runner.launcher"])
+def test_ctrl_c_during_the_imports_gives_no_traceback(cli, tmp_path, module):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import signal, sys\n"
+        "def interrupt(event, args):\n"
+        f"    if event == 'import' and args[0] == {module!r}:\n"
+        "        signal.raise_signal(signal.SIGINT)\n"
+        "sys.addaudithook(interrupt)\n"
+    )
+    done = cli("run", status=1, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert done.stderr == "macstack: interrupted\n"
+
+
 def test_a_busy_port_is_named(cli):
     with socket.create_server(("127.0.0.1", 0)) as server:
         url = f"tcp://127.0.0.1:{server.getsockname()[1]}"

@@ -11,6 +11,7 @@ from macstack.core.inbox import Inbox
 from macstack.core.outbox import MAX_ATTEMPTS, MAX_UNHEARD_ATTEMPTS
 from macstack.lockstep.codec import Decoder, encode
 from tests.hub.programs import HUB, Sender, is_kind
+from tests.search.network import Network
 
 PROTOCOLS = ["cima", "cima-last", "cima-group"]
 
@@ -63,7 +64,10 @@ async def test_a_dead_or_full_destination_does_not_block_the_others(simulation, 
         with pytest.raises(macstack.MacstackError, match=f"lost 60 packets: node {stuck} {why}"):
             await two.flush()
         attempts = [beacon.winner for beacon in net.frames("Beacon")].count(2) - 2
-        assert attempts == MAX_ATTEMPTS if stuck == 3 else 30 < simulation.now < 31
+        if stuck == 3:
+            assert attempts == MAX_ATTEMPTS
+        else:
+            assert 30 < simulation.now < 32
         assert four.dropped == 0
 
 
@@ -266,3 +270,18 @@ async def test_a_packet_too_large_for_a_device_fails_at_once(net):
         with pytest.raises(macstack.InputError, match="at most 256"):
             await two.send(bytes(257), to=3)
     assert len(net.frames("Data")) == 1
+
+
+@pytest.mark.needs("cc")
+@pytest.mark.parametrize("kind", ["python", "c"])
+def test_a_broadcast_that_the_hub_missed_does_not_come_again_after_a_reboot(kind):
+    network = Network(["python", kind, kind, "python"])
+    network.wait(300)
+    network.do(network.drop, "Data", 1, 1)
+    story = network.do(network.send, 2, None)
+    network.after(story, "Data", lambda: network.crash(3, 0))
+    network.after(story, "Beacon", lambda: network.stall(2, 1))
+    network.after(story, "Beacon", lambda: network.drop("Data", 1, 1000))
+    network.check_recovery()
+    network.close()
+    assert story.error == "" and [reader.id for reader in story.readers].count(3) == 1

@@ -91,6 +91,13 @@ def test_a_bad_setting_is_named(tmp_path, text, words):
         Scenario.read(tmp_path / "s.toml")
 
 
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "faults = {{{} = 1}}"])
+def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(tmp_path, form):
+    (tmp_path / "s.toml").write_text(form.format(400_000 * "a." + "a"))
+    with pytest.raises(InputError, match="line 1: a key has more than 32 parts"):
+        Scenario.read(tmp_path / "s.toml")
+
+
 def test_an_override_replaces_the_traffic_of_the_file(tmp_path):
     (tmp_path / "s.toml").write_text("nodes = 2\nload = 0.5\nseed = 4")
     scenario = Scenario.read(tmp_path / "s.toml", rates=[0.1, 0.2])

@@ -1,7 +1,5 @@
 """A Hypothesis state machine that tries to break the promises of docs/rs485.md."""
 
-from functools import partial
-
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
@@ -9,26 +7,28 @@ from tests.search.network import ABSENT, IDS, Network
 from tests.search.programs import HUB, PROGRAMS
 
 ids = st.sampled_from(IDS)
-destinations = st.sampled_from([*IDS, ABSENT, None])
+destinations = st.sampled_from([HUB, ABSENT]) | st.sampled_from([*IDS, None])
 # A slot's tag has 4 bits, and a beacon tells of 8 slots.
-slots = st.sampled_from([1, 8, 9, 16, 32, 128, 256]) | st.integers(0, 300)
+slots = st.sampled_from([1, 8, 9, 16, 32]) | st.integers(0, 300)
 FAULTS = ("cut", "stall", "hold", "crash", "drop Data", "drop Ack", "drop Beacon", "drop Announce")
-ROLES = ("sender", "destination", "hub")
 
 
-def networks(kinds):
-    on_line = st.fixed_dictionaries(
-        {"kinds": st.tuples(*[st.sampled_from(kinds)] * len(IDS))},
-        optional={"noise": st.just(1e-4)},
-    )
-    on_air = st.fixed_dictionaries(
-        {
-            "kinds": st.just(("python",) * len(IDS)),
-            "link": st.just("radio"),
-            "collisions": st.sampled_from(["silent", "capture"]),
-        }
-    )
-    return on_line | on_air if "python" in kinds and "python-1.1.0" not in kinds else on_line
+def one_of(*faults):
+    return st.tuples(st.sampled_from(faults), slots)
+
+
+def lines(*kinds):
+    programs = st.tuples(*[st.sampled_from(kinds)] * len(IDS))
+    return st.fixed_dictionaries({"kinds": programs, "noise": st.sampled_from([0, 0, 1e-4])})
+
+
+radios = st.fixed_dictionaries(
+    {
+        "kinds": st.just(("python",) * len(IDS)),
+        "link": st.just("radio"),
+        "collisions": st.sampled_from(["silent", "capture"]),
+    }
+)
 
 
 class Delivery(RuleBasedStateMachine):
@@ -41,9 +41,9 @@ class Delivery(RuleBasedStateMachine):
         self.network = None
         self.has_failed = True  # until a step has passed its checks
 
-    def switch_on(self, network, protocol, boot, seed):
-        self.network = Network(protocol=protocol, boot=boot, seed=seed, **network)
-        self.network.has_had_faults = "noise" in network or "link" in network
+    def switch_on(self, network, protocol, boot, age, seed):
+        self.network = Network(protocol=protocol, boot=boot, age=age, seed=seed, **network)
+        self.network.has_had_faults = bool(network.get("noise")) or "link" in network
 
     @rule(sender=ids, to=st.lists(destinations, min_size=1, max_size=3))
     def send(self, sender, to):
@@ -52,25 +52,30 @@ class Delivery(RuleBasedStateMachine):
     @rule(
         sender=ids,
         to=st.lists(destinations, min_size=1, max_size=2),
-        after=st.sampled_from([None, "Data", "Ack", "Beacon"]),
-        faults=st.lists(
-            st.tuples(st.sampled_from(FAULTS), st.sampled_from(ROLES), slots),
-            min_size=1,
-            max_size=3,
-        ),
+        after=st.sampled_from([None, "Data"]) | st.sampled_from(["Ack", "Beacon"]),
+        at_sender=st.none() | one_of("cut", "hold") | one_of("stall", "crash", "drop Ack"),
+        at_destination=st.none() | one_of("cut", "stall", "hold", "crash", "drop Data"),
+        at_hub=st.none() | one_of("crash") | one_of("stall", "drop Data", "drop Ack"),
     )
-    def send_into_faults(self, sender, to, after, faults):
-        """They strike at once, or after a frame of the last packet's exchange."""
+    def send_into_faults(self, sender, to, after, at_sender, at_destination, at_hub):
+        """They strike as the last packet is queued, or after a frame of its exchange."""
         network = self.network
-        for story in self._send(sender, to)[-1:]:
-            destination = story.to if story.to in IDS else IDS[-1]
-            ids = dict(zip(ROLES, (sender, destination, HUB), strict=True))
-            for fault, role, number in faults:
-                strike = partial(self._strike, fault, ids[role], number)
-                if after:
-                    network.after(story, after, strike)
-                else:
-                    network.do(strike)
+        *earlier, last = to
+        if self._send(sender, earlier):
+            network.wait(8)
+        destination = last if last in IDS else IDS[-1]
+        faults = [(sender, at_sender), (destination, at_destination), (HUB, at_hub)]
+
+        def strike():
+            for id, fault in faults:
+                if fault:
+                    self._strike(fault[0], id, fault[1])
+
+        for story in self._send(sender, [last]):
+            if after:
+                network.after(story, after, strike)
+            else:
+                network.do(strike)
 
     @rule(sender=ids, to=destinations, packets=st.sampled_from([15, 16, 255, 256]))
     def send_many(self, sender, to, packets):
@@ -123,19 +128,20 @@ class Delivery(RuleBasedStateMachine):
             getattr(self.network, name)(id, number)
 
 
-def _start(kinds):
+def _start(networks):
     return initialize(
-        network=networks(kinds),
+        network=networks,
         protocol=st.sampled_from(["cima", "cima-group"]),
         boot=st.sampled_from([None, 0xFFFF]),
+        age=st.sampled_from([500, 100]),
         seed=st.integers(0, 0xFFFF),
     )
 
 
 class ThisRelease(Delivery):
-    @_start(["python", "c"])
-    def start(self, network, protocol, boot, seed):
-        self.switch_on(network, protocol, boot, seed)
+    @_start(lines("python", "c") | lines("c", "python") | radios)
+    def start(self, network, protocol, boot, age, seed):
+        self.switch_on(network, protocol, boot, age, seed)
 
     @rule(slots=st.sampled_from([2**16 - 200, 2**16, 2**31, 2**32 - 200]))
     def leap(self, slots):
@@ -146,9 +152,9 @@ class ThisRelease(Delivery):
 class PythonAlone(Delivery):
     """For mutants.py, which changes no C."""
 
-    @_start(["python"])
-    def start(self, network, protocol, boot, seed):
-        self.switch_on(network, protocol, boot, seed)
+    @_start(lines("python"))
+    def start(self, network, protocol, boot, age, seed):
+        self.switch_on(network, protocol, boot, age, seed)
 
 
 class WithRelease110(Delivery):
@@ -156,6 +162,6 @@ class WithRelease110(Delivery):
 
     faults = tuple(fault for fault in FAULTS if fault != "hold")
 
-    @_start(list(PROGRAMS))
-    def start(self, network, protocol, boot, seed):
-        self.switch_on(network, protocol, boot, seed)
+    @_start(lines(*PROGRAMS))
+    def start(self, network, protocol, boot, age, seed):
+        self.switch_on(network, protocol, boot, age, seed)

@@ -14,15 +14,18 @@ from tests.search.programs import HUB, PROGRAMS, PythonProgram
 IDS = (HUB, 2, 3, 4)
 ABSENT = 5
 SLOT_S = 0.003  # roughly
-JOIN_SLOTS = 100
-LAST_FAULTS_S = 2  # for those that still wait for their frame
-LONGEST_SEND_S = 120  # once the faults are over
+LAST_FAULTS_S = 4  # for those that wait for a frame or a slot
+LONGEST_SEND_S = 60  # once the faults are over
+RECOVERY_S = 20
 
 
 class Network:
-    """`kinds` names the program of each id. With `boot`, that is each program's first boot id."""
+    """`kinds` names the program of each id, and `boot` may fix their first boot id.
 
-    def __init__(self, kinds, protocol="cima", boot=None, **settings):
+    It runs for `age` slots at once.
+    """
+
+    def __init__(self, kinds, protocol="cima", boot=None, age=100, **settings):
         self.sim = macstack.Simulation(keep_frames=0, **settings)
         self.ledger = Ledger()
         self.kinds = dict(zip(IDS, kinds, strict=True))
@@ -34,7 +37,8 @@ class Network:
         self._first_boots = dict.fromkeys(IDS, boot) if boot is not None else {}
         self._tasks = {}
         self._faults_end_at = 0
-        self._cuts = dict.fromkeys(IDS, 0)
+        self._cuts = {}  # the slot in which each ends, by id
+        self._latest_slot = 0
         self._holds = {}  # by id
         self._triggers = defaultdict(list)  # actions, by a packet's number and a kind of frame
         self._latest_number = None  # of the latest Data that was heard
@@ -43,7 +47,7 @@ class Network:
         self.sim.port().hear = self._overhear
         self.sim.drop(self._note_sent, count=None)
         self.sim.start(self._boot_all())
-        self.wait(JOIN_SLOTS)
+        self.wait(age)
 
     def wait(self, slots):
         self.sim.run(asyncio.sleep(slots * SLOT_S))
@@ -70,6 +74,7 @@ class Network:
         if id in self.programs and not self.programs[id].is_released:
             self.programs[id].read_pause_s = slots * SLOT_S
             self.slow_readers.add(id)
+            self.has_had_faults |= any("1.1.0" in kind for kind in self.kinds.values())
 
     def after(self, story, kind, action):
         """Act at the end of the first frame of this kind since the packet's first Data."""
@@ -78,9 +83,13 @@ class Network:
     # Faults. Each ends by itself.
 
     def cut(self, id, slots):
-        self._cuts[id] += 1
+        """A node is cut off until the slots' number is so much higher, under whatever hub."""
         self.ports[id].cut()
-        self._end_fault(slots, self._restore, id)
+        if id == HUB:
+            self._end_fault(slots, self.ports[id].restore)
+        else:
+            self._cuts[id] = self._latest_slot + slots
+            self._end_fault(0, lambda: None)
 
     def stall(self, id, slots):
         self.ports[id].stall(slots * SLOT_S)
@@ -122,33 +131,39 @@ class Network:
         self.sim.close()
 
     async def _recover(self):
-        await self._until_all_sends_end(LAST_FAULTS_S)
+        deadline = self.sim.now + LAST_FAULTS_S
+        while self.ledger.open and self.sim.now < deadline:
+            await asyncio.sleep(SLOT_S)
         self._triggers.clear()
         await asyncio.sleep(self._faults_end_at - self.sim.now + SLOT_S)
         while self._holds:
             self._holds.popitem()[1].end()
+        while self._cuts:
+            self.ports[self._cuts.popitem()[0]].restore()
         for program in self.programs.values():
             program.read_pause_s = 0
-        await self._until_all_sends_end(LONGEST_SEND_S)
-        assert not self.ledger.open, f"{next(iter(self.ledger.open.values()))} has no fate"
+        await self._until_all_sends_end()
         for id, to in zip(IDS, (*IDS[1:], HUB), strict=True):
             await self._get_through(id, to)
         for id in IDS:
             self._kill(id)
 
     async def _get_through(self, id, to):
-        """A node that has only just started may take a first packet for one of its last life."""
-        for _ in range(2):
+        """A first packet may come before its destination has joined."""
+        deadline = self.sim.now + RECOVERY_S
+        story = None
+        while not story or (story.error and self.sim.now < deadline):
             story = self.send(id, to)
-            await self._until_all_sends_end(LONGEST_SEND_S)
-            if "may have restarted" not in str(story.error):
-                break
-        assert story.error == "", f"after the faults, {story} has failed: {story.error}"
+            await self._until_all_sends_end()
+        assert not story.error, f"after the faults, {story} has failed: {story.error}"
 
-    async def _until_all_sends_end(self, timeout_s):
-        deadline = self.sim.now + timeout_s
-        while self.ledger.open and self.sim.now < deadline:
-            await asyncio.sleep(SLOT_S)
+    async def _until_all_sends_end(self):
+        while self.ledger.open:
+            oldest = next(iter(self.ledger.open.values()))
+            deadline = self.sim.now + LONGEST_SEND_S
+            while oldest.number in self.ledger.open:
+                assert self.sim.now < deadline, f"{oldest} has no fate"
+                await asyncio.sleep(SLOT_S)
 
     # Behind the scenes.
 
@@ -184,11 +199,6 @@ class Network:
         self._faults_end_at = max(self._faults_end_at, self.sim.now + slots * SLOT_S)
         asyncio.get_running_loop().call_later(slots * SLOT_S, action, *args)
 
-    def _restore(self, id):
-        self._cuts[id] -= 1
-        if not self._cuts[id]:
-            self.ports[id].restore()
-
     def _note_sent(self, frame):
         """Finds the packets that the documented exceptions to "at most once" apply to."""
         if frame.kind == "Data":
@@ -208,7 +218,14 @@ class Network:
             for action in self._triggers.pop((self._latest_number, kind), []):
                 action()
             if kind == "Beacon":
-                self._holds = {id: hold for id, hold in self._holds.items() if hold.pass_slot()}
+                self._pass_slot(frame.slot)
+
+    def _pass_slot(self, slot):
+        self._latest_slot = slot
+        self._holds = {id: hold for id, hold in self._holds.items() if hold.pass_slot()}
+        for id in [id for id, end in self._cuts.items() if slot >= end]:
+            del self._cuts[id]
+            self.ports[id].restore()
 
     def _story_of(self, data):
         return self.ledger.stories[int.from_bytes(data.payload, "little")]
@@ -219,7 +236,7 @@ class Hold:
 
     def __init__(self, port, slots):
         self._port = port
-        self._writes = deque([b""] * slots)  # of each slot
+        self._writes = deque([b""] * (slots + 1))  # of each slot, up to the open one
         self._slots_left = 3 * slots
         port.write = self._keep
 

@@ -308,3 +308,35 @@ def test_a_mistake_is_named(mistake, words):
 async def test_run_within_a_test_is_refused(simulation):
     with pytest.raises(InputError, match="in virtual time already"):
         simulation.run(asyncio.sleep(1))
+
+
+def test_a_started_program_lasts_from_run_to_run_until_the_end():
+    received = []
+
+    async def gateway(port):
+        async with macstack.hub(port, nodes=2, id=1) as node:
+            async for packet in node:
+                received.append(packet.payload)
+
+    async def send(port, payload):
+        async with macstack.join(port, id=2) as node:
+            await node.send(payload, to=1)
+
+    with macstack.Simulation() as simulation:
+        program = simulation.start(gateway(simulation.port()))
+        for payload in (b"first", b"second"):
+            simulation.run(send(simulation.port(), payload))
+        assert received == [b"first", b"second"] and not program.done()
+    assert program.cancelled()
+
+
+def test_the_error_of_a_started_program_ends_the_run():
+    async def fail():
+        await asyncio.sleep(1)
+        raise ValueError("broken")
+
+    with macstack.Simulation() as simulation:
+        simulation.start(fail())
+        with pytest.raises(ValueError, match="broken"):
+            simulation.run(asyncio.sleep(5))
+        assert simulation.now == 1 and simulation.run(asyncio.sleep(1, "goes on")) == "goes on"
