@@ -10,7 +10,7 @@ import secrets
 import time
 from contextlib import nullcontext
 
-from hypothesis import HealthCheck, seed, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from tests.search.machine import PythonAlone, ThisRelease, WithRelease110
@@ -25,6 +25,7 @@ def search(machine, number):
         stateful_step_count=20,
         database=None,
         deadline=None,
+        phases=[Phase.generate, Phase.shrink],
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )

@@ -1,7 +1,7 @@
 """A Hypothesis state machine that tries to break the promises of docs/rs485.md."""
 
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from tests.search.network import ABSENT, IDS, Network
 from tests.search.programs import HUB, PROGRAMS
@@ -77,6 +77,7 @@ class Delivery(RuleBasedStateMachine):
             else:
                 network.do(strike)
 
+    @precondition(lambda self: len(self.network.ledger.stories) < 200)
     @rule(sender=ids, to=destinations, packets=st.sampled_from([15, 16, 255, 256]))
     def send_many(self, sender, to, packets):
         """A sequence number has 8 bits, and release 1.1.0's beacons have 4 of them."""
