@@ -165,7 +165,7 @@ def test_the_version_2_exchange_is_a_real_one():
         v2.Beacon(1000, 1, 4, v2.Receipt.TAKEN, seq=3, epoch=0x1234, packet=0x03CAFE01),
         v2.Data(age=0, slot=8, flags=1, src=2, dst=3, boot=0xBEEF, seq=7, payload=b"hi"),
         v2.Ack(3, 2, v2.Receipt.TAKEN, 0xBEEF, 7),
-        v2.Beacon(1001, 0b0111, winner=2, receipt=v2.Receipt.TAKEN, seq=7),
+        v2.Beacon(1001, 0b0111, 2, v2.Receipt.TAKEN, seq=7, epoch=0x1234, packet=0x07BEEF03),
     ]
 
 

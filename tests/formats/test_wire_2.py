@@ -15,6 +15,8 @@ from tests.firmware.scripted import compile_scripted, scripted_node
 from tests.support import ROOT
 
 VECTORS = json.loads(Path(__file__).with_name("wire-2.json").read_text())
+EXTENDED = json.loads(Path(__file__).with_name("wire-2-extensions.json").read_text())
+FRAMES = VECTORS["frames"] + EXTENDED["frames"]
 NODE = VECTORS["node"]
 CONTENTS = {0x0: 0, 0x4: FLAG_IP, 0x8: FLAG_FROM_PIPE, 0xC: FLAG_SEGMENT}
 
@@ -38,7 +40,7 @@ def test_every_kind_has_a_vector_on_two_networks():
     assert covered == {(kind.__name__, network) for kind in v2.CONSTRUCTS for network in (0, 165)}
 
 
-@pytest.mark.parametrize("vector", VECTORS["frames"], ids=lambda vector: vector["kind"])
+@pytest.mark.parametrize("vector", FRAMES, ids=lambda vector: vector["kind"])
 def test_a_frame_in_python(vector):
     frame = frame_of(vector)
     assert encode([frame]).hex() == vector["wire"]
@@ -52,7 +54,7 @@ def test_the_frames_in_c(tmp_path):
     sources = [*SOURCES.glob("core/*.c"), ROOT / "tests/firmware/harness.c"]
     flags = [f"-I{SOURCES}/core", f"-I{SOURCES}/ports", "-DMACSTACK_MAX_PAYLOAD=300"]
     subprocess.run(["cc", *flags, *sources, "-o", tmp_path / "harness"], check=True)
-    stream = b"".join(bytes.fromhex(vector["wire"]) for vector in VECTORS["frames"])
+    stream = b"".join(bytes.fromhex(vector["wire"]) for vector in FRAMES)
     assert subprocess.check_output([tmp_path / "harness", "codec"], input=stream) == stream
 
 

@@ -7,8 +7,9 @@ python -m tests.search --without exact-confirmation     # must find the fault th
 import argparse
 import logging
 import secrets
+import sys
 import time
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
@@ -29,7 +30,34 @@ def search(machine, number):
         report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(seed(number)(lambda: machine()), settings=options)
+    try:
+        run_state_machine_as_test(seed(number)(lambda: machine()), settings=options)
+    except AssertionError as error:
+        steps = [note for note in error.__notes__ if note.startswith("state.")]
+        sys.exit("\n".join([str(error), *without_idle_steps(machine, steps)]))
+
+
+def without_idle_steps(machine, steps):
+    """Hypothesis makes a step of many arguments do nothing, but cannot take it out."""
+    start, *steps = [step for step in steps if not step.endswith(("hold()", "teardown()"))]
+    for index in reversed(range(len(steps))):
+        fewer = steps[:index] + steps[index + 1 :]
+        if fails(machine, [start, *fewer]):
+            steps = fewer
+    return [f"state = {machine.__name__}()", start, *steps, "state.teardown()"]
+
+
+def fails(machine, steps):
+    state = machine()
+    try:
+        with ExitStack() as stack:
+            stack.callback(state.teardown)
+            for step in steps:
+                exec(step, {"state": state})
+                state.promises_hold()
+    except AssertionError:
+        return True
+    return False
 
 
 def main():

@@ -3,9 +3,10 @@
 from itertools import permutations, product
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
+from examples import test_counter
 from tests.search.machine import ThisRelease, WithRelease110
 from tests.search.network import IDS, Network
 from tests.search.programs import PROGRAMS
@@ -16,6 +17,47 @@ pytestmark = pytest.mark.needs("cc", "git")
 @pytest.mark.parametrize("machine", [ThisRelease, WithRelease110])
 def test_no_steps_break_a_promise(machine):
     run_state_machine_as_test(machine, settings=settings(max_examples=25, stateful_step_count=20))
+
+
+def hold_the_senders_bytes(state):
+    state.send(sender=2, to=[1, ABSENT])
+    state.strike(fault="hold", id=2, number=48)
+
+
+def restart_the_hub_unseen(state):
+    state.send_into_faults(2, [1], "Data", ("cut", 1), at_destination=("crash", 1), at_hub=None)
+
+
+@pytest.mark.parametrize(
+    ("steps", "fix", "words"),
+    [
+        (hold_the_senders_bytes, "exact-confirmation", "was confirmed, and has not arrived"),
+        (restart_the_hub_unseen, "hub-ids", "has arrived twice"),
+    ],
+)
+def test_the_steps_that_the_search_finds_fail_only_without_their_fix(steps, fix, words):
+    def play(kind):
+        state = PythonAlone()
+        state.start(network={"kinds": 4 * [kind]}, protocol="cima", boot=None, age=500, seed=0)
+        steps(state)
+        state.promises_hold()
+        state.teardown()
+
+    play("python")
+    play("c")
+    with MUTANTS[fix](), pytest.raises(AssertionError, match=words):
+        play("python")
+    with pytest.raises(AssertionError, match=words):
+        play("python-1.1.0")
+
+
+def test_the_example_for_users_passes_and_finds_its_bug(monkeypatch):
+    options = settings(max_examples=10, stateful_step_count=15)
+    run_state_machine_as_test(test_counter.Counting, settings=options)
+    monkeypatch.setattr(test_counter, "SENDS_TOTAL", False)
+    with pytest.raises(AssertionError):
+        finding = settings(options, max_examples=200, phases=[Phase.generate])
+        run_state_machine_as_test(test_counter.Counting, settings=finding)
 
 
 @pytest.mark.parametrize(("hub", "protocol"), product(PROGRAMS, ["cima", "cima-group"]))
