@@ -7,8 +7,9 @@ from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from examples import test_counter
-from tests.search.machine import ThisRelease, WithRelease110
-from tests.search.network import IDS, Network
+from tests.search.machine import PythonAlone, ThisRelease, WithRelease110
+from tests.search.mutants import MUTANTS
+from tests.search.network import ABSENT, IDS, Network
 from tests.search.programs import PROGRAMS
 
 pytestmark = pytest.mark.needs("cc", "git")
@@ -60,7 +61,7 @@ def test_the_example_for_users_passes_and_finds_its_bug(monkeypatch):
         run_state_machine_as_test(test_counter.Counting, settings=finding)
 
 
-@pytest.mark.parametrize(("hub", "protocol"), product(PROGRAMS, ["cima", "cima-group"]))
+@pytest.mark.parametrize(("hub", "protocol"), list(product(PROGRAMS, ["cima", "cima-group"])))
 def test_each_kind_of_node_talks_to_each_other_under_each_kind_of_hub(hub, protocol):
     others = [kind for kind in PROGRAMS if kind != hub]
     for kinds in ([hub, *others], [hub, hub, *others[1:]], [hub, hub, hub, others[0]]):
