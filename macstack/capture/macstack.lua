@@ -88,7 +88,7 @@ local FRAMES_OF_VERSION_2 = {
     [0x23] = {
         name = "announce",
         layout = "slot:4 nodes:1 protocol:1 mtu:2 guard:2 answer_time:2 called:1"
-            .. " +capabilities:1 +hub:2",
+            .. " +capabilities:1 +hub:2 +heard:1",
     },
     [0x24] = {
         name = "here",

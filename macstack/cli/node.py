@@ -103,6 +103,9 @@ async def _check_network(driver: NodeDriver) -> None:
 async def _announce(driver: NodeDriver) -> None:
     await driver.joined.wait()
     choice = driver.node.choice
+    if not driver.heard.is_set():
+        log.info("node %d hears its hub, and waits to be called", choice.node)
+        await driver.heard.wait()
     log.info(
         "node %d of %d joined (%s, seed %d)", choice.node, choice.nodes, choice.name, choice.seed
     )

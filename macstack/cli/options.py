@@ -57,6 +57,13 @@ def add_rts(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--rts", action="store_true", help="on a bus, raise RTS while sending to enable the driver"
     )
+    parser.add_argument(
+        "--rts-inverted",
+        dest="rts",
+        action="store_const",
+        const="inverted",
+        help="as --rts, but RTS is low while sending",
+    )
 
 
 def add_network(parser: argparse._ActionsContainer, default: int | None) -> None:

@@ -132,6 +132,7 @@ class Announce(NamedTuple):
     network: int = 0
     capabilities: int | None = None
     hub: int | None = None  # its boot id
+    heard: int | None = None  # whose Here it has heard since its Announce before, or 0
 
     @property
     def guard_s(self) -> float:
@@ -292,7 +293,7 @@ _OUTCOME_EXTENSIONS = Struct("epoch" / Int16ul, "packet" / Int32ul)
 EXTENSIONS: dict[type[Frame], Struct] = {
     Beacon: _OUTCOME_EXTENSIONS,
     Ack: Struct(),
-    Announce: Struct("capabilities" / Int8ul, "hub" / Int16ul),
+    Announce: Struct("capabilities" / Int8ul, "hub" / Int16ul, "heard" / Int8ul),
     Here: Struct("capabilities" / Int8ul),
     End: _OUTCOME_EXTENSIONS,
     Data: Struct(),

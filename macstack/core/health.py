@@ -14,7 +14,7 @@ from macstack.text import count, printable
 # the 11 of the shortest Data, less the zeros among them.
 MAX_STRAY_BYTES = 8
 UNREADABLE_RUN = 16  # garbled slots with no success between them; recovery takes 3 at most
-ADVICE = "check the baud rates, that no id is used twice, and that --guard is long enough"
+ADVICE = "check A and B, the baud rates, that no id is used twice, and that --guard is long enough"
 NEIGHBOUR = "another network uses this frequency too: its frames are ignored, but they can collide"
 
 _TEXT = re.compile(r"[\t\n\r\x1b\x20-\x7e\xa0-\uffff]{3,}")

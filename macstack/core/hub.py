@@ -11,7 +11,7 @@ from math import inf
 
 from macstack.core import frames
 from macstack.core.answer_times import AnswerTimes, RadioTimes, fastest_answer_s
-from macstack.core.frames import NEW_NODES, NOBODY, Ack, AnyFrame, Data, Here
+from macstack.core.frames import NEW_NODES, NOBODY, Ack, Announce, AnyFrame, Data, Here
 from macstack.core.health import NEIGHBOUR, Health, complaint, other_hub
 from macstack.core.hub_states import TRANSITIONS, WITHOUT_TIMEOUT, Event, State
 from macstack.core.line import Heard, Line
@@ -55,6 +55,7 @@ class Hub:
         self._has_long_ack_wait = False
         self._own_data: Data | None = None  # its own node's answer to the open slot's beacon
         self._latest_sender = 0  # of Data, since the hub last sent
+        self._latest_here = 0  # its sender, since the latest Announce
         self._called = NOBODY
         self._is_expected = False  # the called node is known to be there
         self._answers: list[Heard] = []  # to the latest call
@@ -116,9 +117,9 @@ class Hub:
 
     def link_closed(self) -> None:
         self.line.close()
-        self._outputs.append(
-            Notice(WARNING, f"{self.line.port.name} was unplugged; waiting for it")
-        )
+        name = self.line.port.name
+        mishap = "was disconnected" if "://" in name else "was unplugged"
+        self._outputs.append(Notice(WARNING, f"{name} {mishap}; waiting for it"))
 
     def receive(self, data: bytes, now: float) -> bool:
         self._look_for_stall(now)
@@ -182,7 +183,7 @@ class Hub:
             case State.AWAITING_DATA:
                 self._own_data = None
                 line.send(self.open_slot(now))
-                line.listen(times.answer_time_s)
+                line.listen(line.data_timeout_s)
             case State.AWAITING_LATE_DATA:
                 line.listen(times.busy_sender_timeout_s)
             case State.SENDING_OWN_DATA:
@@ -190,7 +191,7 @@ class Hub:
                 line.send([self._own_data])
                 line.listen_until(now)
             case State.CLEARING:
-                line.listen(times.answer_time_s)
+                line.listen(line.data_timeout_s)
             case State.AWAITING_ACK:
                 return self._await_ack(now)
             case State.CLOSING_SLOT:
@@ -201,11 +202,11 @@ class Hub:
             case State.CALLING:
                 self._begin_call(now)
             case State.CHECKING_CALL | State.CHECKING_INVITE:
-                line.send([self.slots.announce(NOBODY, times.answer_time_s)])
+                line.send([self._announce(NOBODY)])
                 line.listen(times.answer_time_s)
             case State.INVITING:
                 # A node of wire 2 ignores an Invite that follows a frame of wire 2.
-                line.send([self.slots.announce(NOBODY, times.answer_time_s), frames.HUB_INVITE])
+                line.send([self._announce(NOBODY), frames.HUB_INVITE])
                 line.listen(times.answer_time_s)
         return None
 
@@ -323,13 +324,17 @@ class Hub:
     def _begin_call(self, now: float) -> None:
         called = self._called
         self._answers = []
-        self.line.send([self.slots.announce(called, self.times.answer_time_s)])
+        self.line.send([self._announce(called)])
         if called == NOBODY:
             self.line.listen_until(now)
         elif self._is_expected or called == NEW_NODES or called in self.roll_call.present:
             self.line.listen(self.times.long_timeout_s)
         else:
             self.line.listen(self.times.unheard_id_timeout_s)
+
+    def _announce(self, called: int) -> Announce:
+        heard, self._latest_here = self._latest_here, 0
+        return self.slots.announce(called, self.times.answer_time_s, heard)
 
     def _hear_answer_to_call(self, heard: Heard) -> Event | None:
         self._answers.append(heard)
@@ -400,6 +405,8 @@ class Hub:
         if type(frame) is Data:
             self._latest_sender = frame.src
             self.roll_call.note_sender(frame.src)
+        elif type(frame) is Here:
+            self._latest_here = frame.src
         return True
 
     def _meet_hub(self, name: str, heard: Heard) -> None:

@@ -6,6 +6,8 @@ from math import inf
 from macstack.core import frames
 from macstack.core.counters import distance
 from macstack.core.frames import Announce, Beacon, End, Foreign, Frame
+from macstack.core.health import is_text, quote
+from macstack.core.kiss import COMMAND_MODE
 from macstack.core.machine import Notice, Output, Port
 from macstack.text import duration
 
@@ -14,6 +16,8 @@ HUB_TIMEOUT_SLOTS = 4  # in its place, where slots are so long that these take l
 LONGEST_SLOT_S = 60.0  # a longer pause between two slots was an outage
 HINT_AFTER_S = 3.0  # on an open link on which nothing of this network was heard
 HINT_AFTER_ON_RADIO_S = 15.0
+SAMPLE = 256  # the latest bytes, for that hint
+LEAST_JUNK = 16  # fewer may be strays
 
 
 class HubWatch:
@@ -32,6 +36,7 @@ class HubWatch:
         self._expecting_since = inf  # a beacon
         self._hub_heard_at = -inf  # unless it has ended since
         self._hint_at = inf
+        self._sample = b""
 
     @property
     def _timeout_s(self) -> float:
@@ -45,6 +50,7 @@ class HubWatch:
 
     def link_opened(self, port: Port, now: float) -> None:
         self.port = port
+        self._sample = b""
         self._hint_at = now + (
             HINT_AFTER_ON_RADIO_S if port.framing.is_packet_radio else HINT_AFTER_S
         )
@@ -64,6 +70,10 @@ class HubWatch:
         self._expecting_since = now
         if self.deadline > now + HUB_TIMEOUT_S:
             self.deadline = now + HUB_TIMEOUT_S
+
+    def note_bytes(self, data: bytes) -> None:
+        if self._hint_at < inf:
+            self._sample = (self._sample + data)[-SAMPLE:]
 
     def hear(self, frame: Frame, now: float) -> None:
         self._has_heard_wire_2 = True
@@ -122,5 +132,24 @@ class HubWatch:
         if self._other_network is not None:
             ids = f"the network id {self._other_network}, and this node {self._network}"
             return f"the hub on {port.name} has {ids}; set --network"
+        sample = self._sample
+        if port.framing.is_packet_radio:
+            return _hint_on_radio(port, sample)
         rate = f" at {port.baud} baud" if port.baud else ""
+        if is_text(sample):
+            return f"{port.name} has text and no frames ({quote(sample)}): is it the right port?"
+        if len(sample) >= LEAST_JUNK:
+            return (
+                f"bytes arrive on {port.name}{rate}, but no frames: A and B may be swapped, or the"
+                " hub may have another baud rate"
+            )
         return f"{port.name} is open, but no channel speaks there{rate}"
+
+
+def _hint_on_radio(port: Port, sample: bytes) -> str:
+    if is_text(sample):
+        return f"{port.name} prints text ({quote(sample)}): {COMMAND_MODE}"
+    return (
+        f"no hub is heard on {port.name}: check the frequency, that the modem is in KISS mode, and"
+        " the baud rate of its port"
+    )

@@ -14,6 +14,7 @@ _ESCAPED_FEND = b"\xdb\xdc"
 _ESCAPED_FESC = b"\xdb\xdd"
 KISS_DATA = 0  # a message's first byte; its high half is the modem's port, of which only 0 is used
 _SHORTEST_FRAME = 15  # bytes; that of AX.25, and many modems refuse less
+COMMAND_MODE = "the TNC is in command mode; switch it to KISS, often with `KISS ON` and `RESTART`"
 _PADDING = b"\0"  # goes in front, since no frame begins with it
 
 

@@ -6,13 +6,14 @@ from math import inf
 from typing import NamedTuple
 
 from macstack.core import frames
-from macstack.core.answer_times import AnswerTimes
-from macstack.core.frames import AnyFrame, Data
+from macstack.core.answer_times import MARGIN, AnswerTimes
+from macstack.core.frames import Ack, AnyFrame, Beacon, Data, Here
 from macstack.core.framing import DELIMITER, framed_size, wire_size
+from macstack.core.held_frames import HeldFrames
 from macstack.core.machine import Port, airtime
 from macstack.core.slots import HubSettings
 
-PAUSE_IN_DATA_S = 0.02  # an adapter or a busy sender can stop in the middle of a frame
+PAUSE_IN_FRAME_S = 0.05  # an adapter, a serial server or a busy sender can stop in the middle
 ECHOES = 64  # the latest frames of each kind, which an adapter may still echo
 LONGEST_HELLO = 128  # bytes, from a device of wire 1
 
@@ -37,6 +38,9 @@ class Line:
         self._times = times
         longest_frame = max(wire_size(Data, settings.mtu), LONGEST_HELLO)
         self._longest_frame_s = airtime(longest_frame, settings.baud)
+        self._held = HeldFrames(wire_size(Data, settings.mtu) + wire_size(Ack))
+        self._looks_for_held_frames = not settings.is_radio and not settings.answer_time_s
+        self._open_tag: int | None = None  # of its latest frame, if that was a beacon
         self._busy_until = 0.0  # `sent_until`, or else when the latest bytes arrived
         self._frame_began_at: float | None = None  # of the frame that is arriving
         self._in_flight_until = 0.0  # the hub's latest frame, unless somebody has answered it
@@ -63,14 +67,17 @@ class Line:
             return self._send_at
         if not self.is_open:
             return -inf
-        silence_s = self._silence_s
-        if self._is_within_data():
-            silence_s = max(silence_s, PAUSE_IN_DATA_S)
+        pause_s = PAUSE_IN_FRAME_S if self._is_within_answer() else 0
         return min(
-            self._busy_until + silence_s,
-            self.listening_since + self._longest_wait_s,
+            self._busy_until + max(self._silence_s, pause_s),
+            self.listening_since + self._longest_wait_s + pause_s,
             self._listen_until,
         )
+
+    @property
+    def data_timeout_s(self) -> float:
+        """The silence after which nobody is sending Data."""
+        return self._times.answer_time_s + airtime(self._held.held_bytes, self._settings.baud)
 
     # Sending.
 
@@ -113,6 +120,8 @@ class Line:
             self._echoes[type(frame)].append(frame)
             self._times.note_question(frame, self.sent_until, size)
             self._in_flight_until = self.sent_until + self._times.flight_time_s(size)
+            self._open_tag = frames.tag(frame.slot) if type(frame) is Beacon else None
+        self._held.age(now)
         self._send_at = self._free_at()
         return [frame for frame, _ in written]
 
@@ -144,6 +153,10 @@ class Line:
 
     def receive(self, data: bytes, now: float) -> bool:
         """Returns whether the bytes complete a frame."""
+        if self._looks_for_held_frames:
+            margin_s = self._times.answer_time_s * (1 - 1 / MARGIN)
+            margin = int(margin_s / airtime(1, self._settings.baud))
+            self._held.note_read(data, self.port.framing.pending, self._open_tag, margin)
         found = self._find_frames(data, now)
         # A modem also hands over the traffic of others, which must not lengthen a wait.
         if found or not self.port.framing.is_packet_radio:
@@ -163,9 +176,16 @@ class Line:
             began_at = now if self._frame_began_at is None else self._frame_began_at
             self._frame_began_at = None
             if frame not in self._echoes[type(frame)]:
-                self.heard.append(Heard(frame, began_at, now))
+                self._held.note_frame(frame, now)
+                self.heard.append(Heard(frame, began_at - self._hidden_s(frame), now))
         return bool(found)
 
-    def _is_within_data(self) -> bool:
-        begun = self.port.framing.pending
-        return len(begun) > 1 and frames.KINDS.get(begun[1]) is Data  # COBS has a byte before it
+    def _hidden_s(self, frame: AnyFrame) -> float:
+        """By how much its length has delayed its first bytes, beyond that of a Here."""
+        if type(frame) is not Data or not self._held.held_bytes:
+            return 0
+        return airtime(min(len(frame.payload), self._held.held_bytes), self._settings.baud)
+
+    def _is_within_answer(self) -> bool:
+        begun = self.port.framing.pending  # COBS has a byte before the head
+        return len(begun) > 1 and frames.KINDS.get(begun[1]) in (Data, Ack, Here)

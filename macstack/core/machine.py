@@ -76,6 +76,7 @@ class Wire1Heard(NamedTuple):
 
 class Signal(Enum):
     JOINED = auto()  # the node knows its network, and can send
+    HEARD = auto()  # the hub hears the node, or is of 1.1.0 and does not tell
     DROPPED = auto()  # a packet that is not retransmitted came while the application had no room
     RUN_ENDED = auto()  # the hub has told the nodes to exit
     HUB_IDLE = auto()  # the hub has done what it was told to

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
+from macstack.core import mute_watch
 from macstack.core.frames import BROADCAST, MAX_AGE, Data, Receipt, age_of, next_id
 from macstack.core.machine import Fate, Outgoing, Output
 
@@ -161,7 +162,8 @@ class Outbox:
         head.unheard_attempts += 1
         hub_had_its_chance = head.unheard_calls >= MIN_UNHEARD_CALLS
         if head.unheard_attempts >= MAX_UNHEARD_ATTEMPTS and hub_had_its_chance:
-            self._give_up(dst, f"the hub did not hear it in {MAX_UNHEARD_ATTEMPTS} tries or more")
+            problem = f"the hub did not hear it in {MAX_UNHEARD_ATTEMPTS} tries or more"
+            self._give_up(dst, f"{problem}: {mute_watch.ADVICE}")
 
     def note_call_for_new_nodes(self) -> None:
         for head in self._heads.values():

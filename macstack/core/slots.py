@@ -74,7 +74,7 @@ class Slots(SlotHistory):
         self._latest = Outcome(IDLE)
         self._backlogged: set[int] = set()  # the nodes whose latest packet was not their last
 
-    def announce(self, called: int, answer_time_s: float) -> Announce:
+    def announce(self, called: int, answer_time_s: float, heard: int = 0) -> Announce:
         settings = self.settings
         return Announce(
             slot=self.wire_slot,
@@ -87,6 +87,7 @@ class Slots(SlotHistory):
             network=settings.network,
             capabilities=None if settings.boot is None else frames.CAPABILITIES,
             hub=settings.boot,
+            heard=None if settings.boot is None else heard,
         )
 
     def beacon(self) -> Beacon:

@@ -35,6 +35,7 @@ from macstack.core.machine import (
     Wire1Heard,
     drain,
 )
+from macstack.core.mute_watch import MuteWatch
 from macstack.core.outbox import Outbox
 from macstack.protocols.base import IDLE, LAST, SUCCESS, Feedback, Protocol
 from macstack.protocols.registry import ProtocolChoice
@@ -70,6 +71,7 @@ class Station:
         self.outputs: list[Output] = []
         self.outbox = self.outbox_class(boot, self.outputs)
         self.watch = HubWatch(network, self.outputs)
+        self._mute_watch = MuteWatch(self.id, self.outputs)
         self._inbox = Inbox()
         self._room = sys.maxsize  # how many more packets the application can take
         self._announce: Announce | None = None  # the latest
@@ -130,6 +132,7 @@ class Station:
     def receive(self, data: bytes, now: float) -> bool:
         watch = self.watch
         deadline_before = watch.deadline
+        watch.note_bytes(data)
         heard = watch.port.framing.feed(data, frames.unpack)
         for frame in heard:
             self.receive_frame(frame, now)
@@ -143,6 +146,8 @@ class Station:
             if now <= answer.latest_at:
                 encoded = self.watch.port.framing.encode(frames.pack(answer.frame))
                 self.outputs.insert(0, encoded)  # the hub is waiting, and the application can wait
+                if type(answer.frame) is Here:
+                    self._mute_watch.note_answer()
         self.watch.poll(now)
         return drain(self.outputs)
 
@@ -239,6 +244,7 @@ class Station:
 
     def _hear_announce(self, announce: Announce) -> Here | None:
         self._follow_announce(announce)
+        self._mute_watch.hear_announce(announce)
         if announce.called == frames.NEW_NODES:
             self.outbox.note_call_for_new_nodes()
         is_called = announce.called == self.id or (
@@ -324,6 +330,8 @@ class Station:
     def _note_winner(self, beacon: Beacon | End, dst: int) -> None:
         if beacon.receipt == frames.Receipt.TAKEN:
             self.outbox.note_progress(dst)
+        if beacon.winner == self.id:
+            self._mute_watch.note_heard()
         if beacon.winner == self.id and not (self._sent and self._sent.dst == dst):
             self.outbox.note_late_arrival(dst, self._slot - 1)
 

@@ -141,6 +141,7 @@ class BothWires:
         self._bus_answer = None
 
     def receive(self, data: bytes, now: float) -> bool:
+        self.station.watch.note_bytes(data)
         frames = self._port.framing.feed(data, unpack)
         client = self.client
         for frame in frames:
@@ -248,7 +249,7 @@ class BothWires:
 
     def _note_joining(self, now: float) -> None:
         self._has_joined = True
-        self.outputs.append(Signal.JOINED)
+        self.outputs += [Signal.JOINED, Signal.HEARD]
         if self.session:
             self.station.watch.expect_nothing()
             self._hint_at = now + HINT_AFTER_S

@@ -11,17 +11,14 @@ from typing import TYPE_CHECKING
 
 from macstack.core.machine import Machine, Notice, Output, Signal, Wire1Heard, drain
 from macstack.core.station import Station
-from macstack.errors import InputError
-from macstack.net.links import is_socket, open_link
-from macstack.net.links.link import Address, Link, LinkDown, SerialOptions, Timer
+from macstack.net.links import REOPEN_S, is_socket, open_when_there
+from macstack.net.links.link import Address, Link, SerialOptions, Timer
 from macstack.protocols.registry import ProtocolChoice
 
 if TYPE_CHECKING:
     from macstack.lockstep.both_wires import BothWires
 
 log = logging.getLogger("macstack")
-
-RECONNECT_S = 0.1  # between a node's attempts to open its link
 
 
 def random_boot_id() -> int:
@@ -48,6 +45,7 @@ class Driver:
         self.serial = serial
         self.wire_1: BothWires | None = None  # once the node has met a channel of wire 1
         self.joined = asyncio.Event()
+        self.heard = asyncio.Event()  # by the hub or the channel
         self.has_ended = False  # the hub or the channel has ended its run
         self.is_open = False
         self.is_pipe = False  # a channel of wire 1 tells that to other pipes
@@ -109,6 +107,8 @@ class Driver:
             log.log(output.level, "%s", output.text)
         elif output is Signal.JOINED:
             self.joined.set()
+        elif output is Signal.HEARD:
+            self.heard.set()
         elif output is Signal.RUN_ENDED:
             self.has_ended = True
             self._changed.set()
@@ -187,11 +187,13 @@ class NodeDriver(Driver):
         if is_socket(self._url):  # it is a channel's, and that may demand the secret at once
             self.load_wire_1()
         try:
+            was_open = False
             while not self.has_ended:
-                await self._open_when_there()
+                await open_when_there(self._url, lambda: self, self.serial, was_open)
+                was_open = True
                 await self.until(lambda: self.has_ended or not self.is_open)
                 if not self.has_ended:
-                    await asyncio.sleep(RECONNECT_S)
+                    await asyncio.sleep(REOPEN_S)
         finally:
             if self.wire_1 and self.is_open and not self.has_ended:
                 self.wire_1.leave()
@@ -214,19 +216,3 @@ class NodeDriver(Driver):
             self.load_wire_1().follow(output.frame, self.now())
         else:
             super().handle(output)
-
-    async def _open_when_there(self) -> None:
-        has_told_of_wait = False
-        while True:
-            try:
-                await open_link(self._url, self, self.serial)
-            except (LinkDown, InputError) as error:
-                # A port that is missing is bad input at first, and unplugged later.
-                if isinstance(error, InputError) and not self.joined.is_set():
-                    raise
-                if not has_told_of_wait:
-                    log.info("waiting for the channel at %s (%s)", self._url, error)
-                has_told_of_wait = True
-            else:
-                return
-            await asyncio.sleep(RECONNECT_S)

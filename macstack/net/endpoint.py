@@ -10,7 +10,7 @@ from macstack.errors import InputError
 from macstack.net import limits
 from macstack.net.driver import NodeDriver, station_at
 from macstack.net.links import baud_at
-from macstack.net.links.link import Address, SerialOptions
+from macstack.net.links.link import Address, Rts, SerialOptions
 from macstack.net.packet_socket import PacketSocket
 from macstack.protocols.base import MAX_NODES
 
@@ -97,7 +97,7 @@ async def join(
     secret: str | None = None,
     protocol: str = "",
     baud: int | None = None,
-    rts: bool = False,
+    rts: Rts = False,
     network: int = 0,
     persist: bool = False,
 ) -> AsyncIterator[Endpoint]:
@@ -111,6 +111,7 @@ async def join(
         raise InputError(f"a node's id is from 1 to {MAX_NODES}, not {id}")
     check_sizes(queue, buffer)
     limits.check_number("network", network)
+    limits.check_rts(rts)
     station = station_at(url, id, protocol, network, persist)
     driver = NodeDriver(station, url, SerialOptions(baud_at(url, baud), rts), secret)
     async with PacketSocket(driver, queue, buffer).open() as socket:

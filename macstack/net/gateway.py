@@ -13,7 +13,7 @@ from macstack.net.driver import Driver, station_at
 from macstack.net.endpoint import Endpoint, check_sizes
 from macstack.net.event_loop import background
 from macstack.net.links import baud_at, is_socket, kept_open
-from macstack.net.links.link import Address, SerialOptions
+from macstack.net.links.link import Address, Rts, SerialOptions
 from macstack.net.packet_socket import PacketSocket
 from macstack.protocols.registry import check_is_no_oracle, referees_copy
 
@@ -27,7 +27,7 @@ async def hub(
     protocol: str = "cima",
     network: int = 0,
     baud: int | None = None,
-    rts: bool = False,
+    rts: Rts = False,
     collisions: str | None = None,
     mtu: int | None = None,
     guard: str = "0us",
@@ -42,6 +42,7 @@ async def hub(
     network waits while the program blocks the event loop.
     """
     check_sizes(queue, buffer)
+    limits.check_rts(rts)
     baud = baud_at(port, baud)
     hides_collisions = limits.collisions_at(port, collisions) != "garbled"
     is_radio = limits.is_radio(port, collisions)
@@ -80,7 +81,7 @@ async def hub(
 
 
 class HubDriver(Driver):
-    def __init__(self, hub: Hub, rts: bool = False) -> None:
+    def __init__(self, hub: Hub, rts: Rts = False) -> None:
         super().__init__(hub, hub.own_node, SerialOptions(hub.settings.baud, rts))
         self.hub = hub
 
@@ -92,9 +93,11 @@ class HubDriver(Driver):
     async def open(self, url: Address) -> AsyncIterator[None]:
         """Raises MacstackError if the line has a hub already."""
         if is_socket(url):
-            needs = "the serial port of a shared line, or a modem such as kiss:tcp://HOST:PORT"
-            raise InputError(f"a hub needs {needs}, and not {url}")
-        async with kept_open(url, lambda: self, self.serial, lambda: not self.error):
+            raise InputError(
+                f"a hub needs a serial port, and not {url}: write socket://HOST:PORT for a serial"
+                " server, or kiss:tcp://HOST:PORT for a radio's modem"
+            )
+        async with kept_open(url, lambda: self, self.serial, lambda: not self.error, waits=True):
             try:
                 await self.until(lambda: self.is_idle)
                 yield

@@ -34,6 +34,11 @@ def check_number(key: str, value: object) -> None:
         raise InputError(f"{key} must be from {low:,} to {high:,}, not {value!r}")
 
 
+def check_rts(rts: object) -> None:
+    if isinstance(rts, str) and rts != "inverted":
+        raise InputError(f'rts is True, False or "inverted", not {rts!r}')
+
+
 def seconds(key: str, text: object) -> float | None:
     """The value of a time such as `5ms`, or None if it is not set."""
     if text is None:

@@ -10,6 +10,7 @@ from macstack.lockstep.link_channel import LinkChannel
 from macstack.lockstep.link_server import LinkServer
 from macstack.lockstep.wake import MAX_SLEEP
 from macstack.net.driver import random_boot_id
+from macstack.net.links.link import Rts
 from macstack.protocols.registry import referees_copy
 from macstack.scenario.derived import arrivals_of, faults_of, network_of, slot_time_of
 from macstack.scenario.links import HUB, collisions_of, is_radio, pair_loss_of, slot_airtime
@@ -42,7 +43,7 @@ def bus_driver(scenario: Scenario) -> BusDriver:
 
 
 def hub_medium(
-    scenario: Scenario, *, rts: bool = False, own_node: Station | None = None
+    scenario: Scenario, *, rts: Rts = False, own_node: Station | None = None
 ) -> HubMedium:
     network = network_of(scenario)
     slots = hub_slots(scenario)

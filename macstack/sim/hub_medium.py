@@ -12,7 +12,7 @@ from macstack.core.station import Station
 from macstack.errors import MacstackError
 from macstack.net.event_loop import background
 from macstack.net.gateway import HubDriver
-from macstack.net.links.link import SECOND_READER
+from macstack.net.links.link import SECOND_READER, Rts
 from macstack.sim.agent_frames import Query, Status, as_foreign, from_foreign
 from macstack.sim.hub_channel import HubChannel
 from macstack.sim.medium import Medium, line_warnings, why_garbled
@@ -52,7 +52,7 @@ class HubMedium(Medium):
     channel: HubChannel
 
     def __init__(
-        self, channel: HubChannel, own_node: Station | None, rts: bool, timeout_s: float | None
+        self, channel: HubChannel, own_node: Station | None, rts: Rts, timeout_s: float | None
     ) -> None:
         super().__init__()
         self.channel = channel

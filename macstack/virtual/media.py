@@ -132,6 +132,11 @@ class Line(Medium):
     def next_frame_end(self) -> float:
         return self._wire.next_event(needed_at=inf)
 
+    def has_bytes_for(self, tap: Tap) -> bool:
+        """Whether it is hearing a write. That may be passed on only at its end."""
+        senders = self._wire.senders
+        return bool(senders) and (tap.echo or tap not in senders)
+
     def catch_up(self) -> None:
         """Pass on what has crossed the line by now."""
         self._advance()

@@ -15,7 +15,7 @@ from macstack.net.driver import NodeDriver
 from macstack.net.links.link import Link, LinkDown, Receiver, SerialOptions
 from macstack.protocols.chance import stream
 from macstack.virtual.clock import Timer
-from macstack.virtual.media import Medium, Tap
+from macstack.virtual.media import Line, Medium, Tap
 from macstack.virtual.watchdog import MAIN_TASK
 
 READ_BUFFER = 65_536  # bytes; the system drops what comes while so many are unread
@@ -186,6 +186,43 @@ class Port(Tap):
         self._read_timer = None
         if data and self._link:
             self._link.data_received(data)
+
+
+class FifoPort(Port):
+    """It hands bytes over only when the line has been idle for a time, or its FIFO is full."""
+
+    def __init__(
+        self,
+        medium: Medium,
+        turnaround_s: float,
+        latency_s: float,
+        echo: bool,
+        idle_s: float,
+        size: int,
+    ) -> None:
+        super().__init__(medium, turnaround_s, latency_s, echo=echo)
+        self._idle_s = idle_s
+        self._size = size
+        self._fifo = b""
+        self._idle_timer: Timer | None = None
+
+    def hear(self, data: bytes) -> None:
+        self._fifo += data
+        while len(self._fifo) >= self._size:
+            self._hand_over(self._size)
+        if self._idle_timer:
+            self._idle_timer.cancel()
+        self._idle_timer = self._clock.call_later(self._idle_s, self._look_for_idle_line)
+
+    def _look_for_idle_line(self) -> None:
+        assert isinstance(self.medium, Line)
+        if self._fifo and not self.medium.has_bytes_for(self):
+            self._hand_over(len(self._fifo))
+
+    def _hand_over(self, size: int) -> None:
+        data = self._fifo[:size]
+        self._fifo = self._fifo[size:]
+        super().hear(data)
 
 
 class _Transport(asyncio.Transport):

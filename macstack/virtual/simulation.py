@@ -19,7 +19,7 @@ from macstack.virtual.clock import Clock
 from macstack.virtual.loop import VirtualLoop
 from macstack.virtual.media import DEFAULT_TURNAROUND_S, Line, Medium, Radios, Tap
 from macstack.virtual.monitor import Monitor, SentFrame
-from macstack.virtual.port import Port, check_seconds
+from macstack.virtual.port import READ_BUFFER, FifoPort, Port, check_seconds
 from macstack.virtual.watchdog import Watchdog
 
 T = TypeVar("T")
@@ -73,12 +73,28 @@ class Simulation:
         """What was sent, oldest first: at least the latest `keep_frames`."""
         return self._monitor.frames
 
-    def port(self, latency: float = 0.0, hold: float = 0.0, echo: bool = False) -> Port:
+    def port(
+        self,
+        latency: float = 0.0,
+        hold: float = 0.0,
+        echo: bool = False,
+        *,
+        idle: float = 0.0,
+        fifo: int = READ_BUFFER,
+    ) -> Port:
         """A new port, to give to `hub` or `join` in place of a serial port's name."""
         check_seconds("latency", latency)
         check_seconds("hold", hold)
+        check_seconds("idle", idle)
+        _check_count("fifo", fifo)
+        if idle and (hold or self._medium.is_packet_radio):
+            raise InputError("`idle` is for a port on a line, and does not go with `hold`")
+        if fifo != READ_BUFFER and not (idle and fifo):
+            raise InputError("`fifo` goes with `idle`, and is at least 1 byte")
         if echo and self._medium.is_packet_radio:
             raise InputError("a radio has no echo: it hears nothing while it sends")
+        if idle:
+            return FifoPort(self._medium, self._turnaround_s, latency, bool(echo), idle, fifo)
         return Port(self._medium, self._turnaround_s, latency, hold, bool(echo))
 
     def device(self, image: Image) -> Board:

@@ -2,9 +2,11 @@
 
 import asyncio
 import errno
+import fcntl
 import logging
 import os
 import socket
+import struct
 import sys
 import termios
 import threading
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import pytest
 import serial
+from serial import serialposix
 from serial.rfc2217 import PortManager
 from serial.urlhandler.protocol_loop import Serial as Loopback
 
@@ -182,6 +185,46 @@ def test_rts_is_held_for_the_airtime(monkeypatch, platform, write_time, flush_ti
         patch.setattr(sys, "platform", platform)
         send_with_rts(port, bytes(96), lambda: port.now, port.sleep)
     assert port.edges == [(True, 0), (False, release)]
+
+
+async def test_inverted_rts_rests_high_and_is_low_while_sending(pty, rts_levels):
+    link, _ = await open_port(pty.path, rts="inverted")
+    assert set(rts_levels) == {True}
+    rts_levels.clear()
+    link.send([FRAME])
+    link.close()
+    assert rts_levels == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("rts", "supported", "flags", "switches"),
+    [
+        pytest.param(True, 0x17, 0x13, [], id="high"),
+        pytest.param("inverted", 0x17, 0x15, [], id="low"),
+        pytest.param("inverted", 0x13, 0x10, [False, True], id="a driver with one polarity"),
+    ],
+)
+async def test_a_driver_with_an_rs485_mode_switches_rts_itself(
+    pty, rts_levels, monkeypatch, rts, supported, flags, switches
+):
+    """The stand-in treats the request as Linux's serial core does."""
+    settings = [0x10, 1, 2, *5 * [0]]  # it receives while it sends, and has two delays
+    real_ioctl = fcntl.ioctl
+
+    def ioctl(fd, request, *args):
+        if request not in (serialposix.TIOCGRS485, serialposix.TIOCSRS485):
+            return real_ioctl(fd, request, *args)
+        if request == serialposix.TIOCSRS485:
+            settings[:] = struct.unpack("8I", args[0])
+            settings[0] &= supported
+        return struct.pack("8I", *settings)
+
+    monkeypatch.setattr(fcntl, "ioctl", ioctl)
+    link, _ = await open_port(pty.path, rts=rts)
+    rts_levels.clear()
+    link.send([FRAME])
+    link.close()
+    assert (settings[:3], rts_levels) == ([flags, 1, 2], switches)
 
 
 async def test_sending_goes_on_after_a_flush_that_fails(pty, rts_levels, monkeypatch):

@@ -67,6 +67,7 @@ class Network:
         if id not in self.programs:
             return None
         story = self.ledger.add(self.programs[id], to)
+        story.may_come_again = not to and self._lacks_extensions(story)
         story.sender.send(story.number, to)
         return story
 
@@ -189,6 +190,11 @@ class Network:
         self._tasks.pop(id).cancel()
         program.end()
         self.ledger.note_crash(program)
+        for story in self.ledger.open.values():
+            story.may_come_again |= id == HUB and self._lacks_extensions(story)
+
+    def _lacks_extensions(self, story):
+        return story.sender.is_released or PROGRAMS[self.kinds[HUB]].is_released
 
     def _raise_error(self, task):
         if not task.cancelled():

@@ -22,7 +22,7 @@ def test_no_steps_break_a_promise(machine):
 
 def hold_the_senders_bytes(state):
     state.send(sender=2, to=[1, ABSENT])
-    state.strike(fault="hold", id=2, number=48)
+    state.send_into_faults(1, [2], None, None, at_destination=("hold", 48), at_hub=None)
 
 
 def restart_the_hub_unseen(state):
@@ -48,8 +48,6 @@ def test_the_steps_that_the_search_finds_fail_only_without_their_fix(steps, fix,
     play("c")
     with MUTANTS[fix](), pytest.raises(AssertionError, match=words):
         play("python")
-    with pytest.raises(AssertionError, match=words):
-        play("python-1.1.0")
 
 
 def test_the_example_for_users_passes_and_finds_its_bug(monkeypatch):

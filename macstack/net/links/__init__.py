@@ -4,19 +4,22 @@ A URL with no scheme of ours is a serial port, or one of pyserial's URLs.
 """
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib import import_module
 from types import ModuleType
 
 from macstack.core.machine import DEFAULT_BAUD
-from macstack.errors import InputError, MacstackError
+from macstack.errors import InputError
 from macstack.net.event_loop import sharpen_loop_clock
-from macstack.net.links.link import Address, Link, LinkDown, Receiver, SerialOptions
+from macstack.net.links.link import Address, Link, LinkDown, Receiver, SerialOptions, TurnedAway
+
+log = logging.getLogger("macstack")
 
 SOCKETS = ("tcp", "unix")  # these modules also have `listen` and `is_private`
-SCHEMES = (*SOCKETS, "kiss")
-REOPEN_S = 0.25  # between attempts to open a port that was unplugged
+_MODULES = {"tcp": "tcp", "unix": "unix", "kiss": "kiss", "socket": "serial_server"}  # by scheme
+REOPEN_S = 0.1  # between attempts to open a link
 
 
 def scheme_of(url: str) -> str:
@@ -27,8 +30,7 @@ def scheme_of(url: str) -> str:
 
 
 def module_for(url: str) -> ModuleType:
-    scheme = scheme_of(url)
-    return import_module(f"{__name__}.{scheme if scheme in SCHEMES else 'serial_port'}")
+    return import_module(f"{__name__}.{_MODULES.get(scheme_of(url), 'serial_port')}")
 
 
 def is_socket(url: Address) -> bool:
@@ -74,23 +76,49 @@ async def open_now(url: Address, receiver: Receiver, options: SerialOptions) -> 
         raise InputError(f"cannot open {url}: {error}") from None
 
 
+async def open_when_there(
+    url: Address, new_receiver: Callable[[], Receiver], options: SerialOptions, was_open: bool
+) -> Link:
+    """It says once why it waits. A port that is missing is mistyped, unless it was open before."""
+    told = set()
+    while True:
+        try:
+            return await open_link(url, new_receiver(), options)
+        except (LinkDown, InputError) as error:
+            if isinstance(error, InputError) and not was_open:
+                raise
+            if type(error) not in told:
+                told.add(type(error))
+                what = f"the channel at {url}" if is_socket(url) else url
+                level = logging.WARNING if isinstance(error, TurnedAway) else logging.INFO
+                log.log(level, "waiting for %s (%s)", what, error)
+        await asyncio.sleep(REOPEN_S)
+
+
 @asynccontextmanager
 async def kept_open(
     url: Address,
     new_receiver: Callable[[], Receiver],
     options: SerialOptions,
     is_wanted: Callable[[], bool],
+    waits: bool = False,
 ) -> AsyncIterator[None]:
-    """Open a link now. While the block lasts and it is wanted, open it again if it closes."""
+    """Open a link now, or with `waits` once its other end is there.
+
+    While the block lasts and it is wanted, open it again if it closes.
+    """
 
     async def reopen(link: Link) -> None:
         while True:
             await asyncio.sleep(REOPEN_S)
             if not link.is_open and is_wanted():
-                with suppress(MacstackError):
-                    link = await open_link(url, new_receiver(), options)
+                link = await open_when_there(url, new_receiver, options, was_open=True)
 
-    reopening = asyncio.create_task(reopen(await open_now(url, new_receiver(), options)))
+    if waits:
+        link = await open_when_there(url, new_receiver, options, was_open=False)
+    else:
+        link = await open_now(url, new_receiver(), options)
+    reopening = asyncio.create_task(reopen(link))
     try:
         yield
     finally:

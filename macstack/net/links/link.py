@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, cast
+from typing import Literal, NamedTuple, Protocol, cast
 
 from macstack.core.framing import Cobs
 from macstack.core.machine import DEFAULT_BAUD, Port
@@ -19,9 +19,16 @@ class LinkDown(MacstackError):
     """Nothing answers at this URL just now."""
 
 
+class TurnedAway(LinkDown):
+    """A server answers, and does not let this program have its port."""
+
+
+Rts = bool | Literal["inverted"]
+
+
 class SerialOptions(NamedTuple):
     baud: int = DEFAULT_BAUD
-    rts: bool = False  # raise RTS while sending, to steer a half-duplex transceiver
+    rts: Rts = False  # RTS enables the line's driver: when it is high, or if inverted, when low
     listen_only: bool = False  # keep RTS low and write nothing, so that a bus is not disturbed
 
 
@@ -67,7 +74,6 @@ class Link(asyncio.Protocol):
         self.port = port
         self.is_open = False
         self.has_second_reader = False
-        self.data_received = receiver.data_received  # type: ignore[method-assign]
         self._receiver = receiver
         self._listen_only = listen_only
 
@@ -100,6 +106,9 @@ class Link(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
         self.is_open = True
         self._receiver.link_opened(self)
+
+    def data_received(self, data: bytes) -> None:
+        self._receiver.data_received(data)
 
     def stop_sending(self) -> None:
         """The port is gone. `connection_lost` follows in the next turn of the event loop."""

@@ -2,12 +2,14 @@
 
 import errno
 import re
+import socket
 import sys
 from contextlib import suppress
 from typing import NamedTuple
 
 from macstack.errors import InputError, MacstackError
-from macstack.net.links.link import LinkDown
+from macstack.net.links.link import LinkDown, TurnedAway
+from macstack.net.links.serial_server import IN_USE
 from macstack.text import printable, reason
 
 _MAX_SUGGESTIONS = 4
@@ -103,8 +105,12 @@ def explain(url: str, baud: int, error: Exception) -> MacstackError:
         return InputError(f"cannot open {url}: {error}")
     if not isinstance(error, OSError):  # termios.error has the same arguments
         error = OSError(*error.args)
+    if "://" in url and isinstance(error.__context__, socket.gaierror):
+        return InputError(f"cannot connect to {url}: {reason(error.__context__)}")
     if "://" in url and isinstance(error.__context__, OSError):
         return LinkDown(reason(error.__context__))
+    if "://" in url and (isinstance(error, ConnectionError) or "support RFC2217" in str(error)):
+        return TurnedAway(f"the server hangs up, or does not speak RFC 2217: {IN_USE}")
     windows_error = _WINDOWS_ERROR.search(str(error))
     is_missing = windows_error and int(windows_error["code"]) in _NOT_FOUND
     if is_missing or error.errno == errno.ENOENT:

@@ -9,9 +9,11 @@ import serial
 
 from macstack.core.machine import DEFAULT_BAUD
 from macstack.errors import InputError, MacstackError
+from macstack.net.links.kernel_rs485 import enable_rs485_mode
 from macstack.net.links.link import Link, Receiver, SerialOptions, serial_link
 from macstack.net.links.port_transport import PORT_ERRORS, DescriptorTransport
 from macstack.net.links.second_reader import look_for_second_reader
+from macstack.net.links.serial_server import notice_dead_server, refuse_rts
 
 _OPEN_ERRORS: tuple[type[Exception], ...] = (ValueError, *PORT_ERRORS)
 _MACOS_PSEUDO_TERMINAL = re.compile(r"/dev/ttys\d+")
@@ -26,17 +28,25 @@ async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Lin
 async def connect(url: str, link: Link, options: SerialOptions) -> None:
     is_device = "://" not in url
     if is_device and os.name == "posix" and not options.rts:
-        port = _open(url, options)
-        _look_for_second_reader(link, port)
-        DescriptorTransport(port.fileno(), link, port.close)
+        _serve_in_loop(_open(url, options), link)
         return
     from macstack.net.links.threaded_port import ThreadTransport
 
     await ThreadTransport.wait_until_closed(url)
     # Opening one of pyserial's URLs can wait for the network.
     port = _open(url, options) if is_device else await asyncio.to_thread(_open, url, options)
+    if options.rts and enable_rs485_mode(port, is_inverted=options.rts == "inverted"):
+        _serve_in_loop(port, link)
+        return
+    if sock := getattr(port, "_socket", None):  # that of rfc2217://, which sets TCP_NODELAY
+        notice_dead_server(sock)
     _look_for_second_reader(link, port)
     ThreadTransport(url, port, link, options.rts)
+
+
+def _serve_in_loop(port: serial.Serial, link: Link) -> None:
+    _look_for_second_reader(link, port)
+    DescriptorTransport(port.fileno(), link, port.close)
 
 
 def _look_for_second_reader(link: Link, port: serial.Serial) -> None:
@@ -65,22 +75,20 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
     except _OPEN_ERRORS as error:
         raise _explain(url, options.baud, error) from None
     is_local = isinstance(port, serial.Serial)
-    if options.rts and not is_local:
-        raise InputError(
-            f"cannot use --rts on {url}: RTS can be timed only on a local serial port;"
-            " use an adapter that switches direction by itself"
-        )
+    if not is_local:
+        refuse_rts(url, options)
     # Any other port keeps RTS high, because flow control and port-powered converters need
     # that. Linux and macOS raise RTS in open() regardless, until pyserial lowers it.
-    starts_low = options.rts or options.listen_only
-    port.rts = not starts_low
+    steers_driver = options.rts or options.listen_only
+    idle_level = not steers_driver or options.rts == "inverted"
+    port.rts = idle_level
     try:
         port.open()
     except _OPEN_ERRORS as error:
         raise _explain(url, options.baud, error) from None
-    if starts_low and is_local:
+    if steers_driver and is_local:
         try:
-            port.rts = False  # again, since open() hides a failure to set it
+            port.rts = idle_level  # again, since open() hides a failure to set it
         except OSError:
             if options.rts:
                 port.close()

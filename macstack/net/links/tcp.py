@@ -25,15 +25,11 @@ _KEEP_ALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPALIVE": 3, "TCP_KEEPINTVL": 3, "TCP_K
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
     link = SocketLink("tcp", socket_port(url), receiver)
-    await connect(url, link)
+    with connecting_to(url):
+        await asyncio.get_running_loop().create_connection(lambda: link, *address_in(url))
+        keep_alive(link.transport.get_extra_info("socket"))
     warn_of_serial_options(url, options)
     return link
-
-
-async def connect(url: str, link: SocketLink) -> None:
-    with connecting_to(url):
-        await asyncio.get_running_loop().create_connection(lambda: link, *_address(url))
-        _keep_alive(link.transport.get_extra_info("socket"))
 
 
 @asynccontextmanager
@@ -41,7 +37,7 @@ async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterato
     try:
         server = await asyncio.get_running_loop().create_server(
             lambda: _AcceptedLink("tcp", socket_port("a tcp client"), new_receiver()),
-            *_address(url),
+            *address_in(url),
             backlog=LISTEN_BACKLOG,
         )
     except OSError as error:
@@ -55,7 +51,7 @@ async def listen(url: str, new_receiver: Callable[[], Receiver]) -> AsyncIterato
 
 def is_private(url: str) -> bool:
     try:
-        found = socket.getaddrinfo(*_address(url), type=socket.SOCK_STREAM)
+        found = socket.getaddrinfo(*address_in(url), type=socket.SOCK_STREAM)
     except OSError as error:
         raise InputError(f"cannot listen on {url}: {reason(error)}") from None
     return all(ipaddress.ip_address(address[0]).is_loopback for *_, address in found)
@@ -68,18 +64,19 @@ class _AcceptedLink(SocketLink):
         super().connection_made(transport)
 
 
-def _address(url: str) -> tuple[str, int]:
+def address_in(url: str) -> tuple[str, int]:
     try:
         parts = urlsplit(url)
         if parts.hostname and parts.port is not None:
             return parts.hostname.encode("idna").decode(), parts.port
     except ValueError:
         pass
-    raise InputError(f"{url}: write tcp://HOST:PORT, with a port up to 65535")
+    scheme = url.partition("://")[0].lower()
+    raise InputError(f"{url}: write {scheme}://HOST:PORT, with a port up to 65535")
 
 
-def _keep_alive(sock: socket.socket) -> None:
-    """Without this, a channel whose host went down would be waited for in silence."""
+def keep_alive(sock: socket.socket) -> None:
+    """Without this, a peer whose host went down would be waited for in silence."""
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in _KEEP_ALIVE.items():
         if hasattr(socket, option):

@@ -13,7 +13,7 @@ from typing import ClassVar
 import serial
 
 from macstack.core.machine import airtime
-from macstack.net.links.link import Link
+from macstack.net.links.link import Link, Rts
 from macstack.net.links.port_transport import (
     EMPTY_READ_PAUSE_S,
     MAX_BACKLOG,
@@ -37,7 +37,7 @@ class ThreadTransport(PortTransport):
         if closer and closer.is_alive():
             await asyncio.to_thread(closer.join, _CLOSE_TIME)
 
-    def __init__(self, url: str, port: serial.Serial, link: Link, rts: bool) -> None:
+    def __init__(self, url: str, port: serial.Serial, link: Link, rts: Rts) -> None:
         super().__init__(link)
         self._url = url
         self._is_given_up = False  # the rest of the backlog is not sent
@@ -85,7 +85,7 @@ class ThreadTransport(PortTransport):
         try:
             while (data := self._outgoing.get()) and not self._is_given_up:
                 if self._rts:
-                    send_with_rts(self._port, data)
+                    send_with_rts(self._port, data, level=self._rts != "inverted")
                 else:
                     self._port.write(data)
                 self._written += len(data)
@@ -120,13 +120,14 @@ def send_with_rts(
     data: bytes,
     clock: Callable[[], float] = time.perf_counter,
     sleep: Callable[[float], None] = time.sleep,
+    level: bool = True,
 ) -> None:
-    """Hold RTS high until the last bit has left.
+    """Hold RTS at this level until the last bit has left.
 
     flush() alone does not tell when that is: on many USB adapters it returns once the adapter
-    has the bytes. So RTS also stays high for their airtime.
+    has the bytes. So RTS also stays there for their airtime.
     """
-    port.rts = True
+    port.rts = level
     try:
         start = clock()
         port.write(data)
@@ -143,4 +144,4 @@ def send_with_rts(
         if remaining > 0:
             sleep(remaining)
     finally:
-        port.rts = False
+        port.rts = not level
