@@ -324,6 +324,11 @@ bool macstack_was_asked(const macstack_node *node)
     return node->private_.station.endpoint.out.size > 0;
 }
 
+void macstack_keep_packet(macstack_node *node)
+{
+    node->private_.station.endpoint.inbox.is_kept = true;
+}
+
 void macstack_note_lost_input(macstack_node *node)
 {
     macstack_decoder_note_gap(&node->private_.station.endpoint.in);

@@ -7,15 +7,23 @@ void macstack_endpoint_init(macstack_endpoint *endpoint, uint16_t id)
     macstack_queue_init(&endpoint->queue);
 }
 
+const char *macstack_why_misfit(macstack_fit fit)
+{
+    MACSTACK_ASSERT(fit == MACSTACK_MISFIT_SIZE || fit == MACSTACK_MISFIT_ID);
+    if (fit == MACSTACK_MISFIT_SIZE)
+        return MACSTACK_TEXT("the network exceeds MACSTACK_MAX_NODES");
+    return MACSTACK_TEXT("this id is not in the network");
+}
+
 macstack_fit macstack_endpoint_check_network(macstack_endpoint *endpoint, uint16_t nodes,
                                              uint8_t protocol)
 {
     if (nodes > MACSTACK_MAX_NODES) {
-        endpoint->refusal = MACSTACK_TEXT("the network exceeds MACSTACK_MAX_NODES");
+        endpoint->refusal = macstack_why_misfit(MACSTACK_MISFIT_SIZE);
         return MACSTACK_MISFIT_SIZE;
     }
     if (endpoint->id == 0 || endpoint->id > nodes) {
-        endpoint->refusal = MACSTACK_TEXT("this id is not in the network");
+        endpoint->refusal = macstack_why_misfit(MACSTACK_MISFIT_ID);
         return MACSTACK_MISFIT_ID;
     }
     endpoint->refusal = macstack_protocol_refusal(protocol);
@@ -72,7 +80,7 @@ bool macstack_inbox_accept(macstack_inbox *inbox, const macstack_packet *packet,
     inbox->has_news = true;
     if (!inbox->has_packet) {
         inbox->has_packet = true;
-        inbox->is_confirmed = version == 2 && packet->dst != MACSTACK_BROADCAST;
+        inbox->is_kept = version == 2 && packet->dst != MACSTACK_BROADCAST;
         inbox->packet = *packet;
     }
     return true;
@@ -84,7 +92,7 @@ void macstack_inbox_begin_poll(macstack_inbox *inbox)
 #if MACSTACK_WIRE_2
     macstack_packet *packet = &inbox->packet;
 
-    if (inbox->has_packet && inbox->is_confirmed) {
+    if (inbox->has_packet && inbox->is_kept) {
         MACSTACK_ASSERT(packet->size <= MACSTACK_MAX_PAYLOAD);
         for (unsigned i = 0; i < packet->size && packet->payload != inbox->payload; i++)
             inbox->payload[i] = packet->payload[i];

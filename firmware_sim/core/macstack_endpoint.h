@@ -20,9 +20,9 @@ typedef struct {
     macstack_packet latest; /* Its payload is in the decoder. */
     bool is_test;           /* then no application sees it */
 #endif
-    bool has_news;     /* in this poll, a packet has come for the application */
-    bool has_packet;   /* whether `packet` waits for the application */
-    bool is_confirmed; /* whether its sender has been told that it has arrived */
+    bool has_news;   /* in this poll, a packet has come for the application */
+    bool has_packet; /* whether `packet` waits for the application */
+    bool is_kept;    /* until it is taken, as is one that the node has confirmed */
     macstack_packet packet;
 #if MACSTACK_WIRE_2
     uint8_t payload[MACSTACK_MAX_PAYLOAD]; /* its payload, if it outlasts the poll */
@@ -63,6 +63,9 @@ typedef enum {
     MACSTACK_MISFIT_PROTOCOL = 7,
     MACSTACK_MISFIT_SIZE = 8
 } macstack_fit;
+
+/* The refusal for a wrong size or id. */
+const char *macstack_why_misfit(macstack_fit fit);
 
 /* `endpoint` must be all zeros. */
 void macstack_endpoint_init(macstack_endpoint *endpoint, uint16_t id);

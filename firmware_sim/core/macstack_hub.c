@@ -7,6 +7,7 @@
 
 const char *macstack_hub_init(macstack_hub *hub, const macstack_hub_settings *settings)
 {
+    macstack_hub_machine *machine = &hub->private_.machine;
     macstack_parts *own = &hub->node.private_;
 
     macstack_init(&hub->node, settings->id);
@@ -15,7 +16,7 @@ const char *macstack_hub_init(macstack_hub *hub, const macstack_hub_settings *se
 
     uint16_t boot = own->station.outbox.boot;
     macstack_fill_with_zeros(&hub->private_, sizeof hub->private_);
-    own->station.endpoint.refusal = macstack_machine_start(&hub->private_, settings, boot);
+    own->station.endpoint.refusal = macstack_machine_start(machine, settings, boot);
     return macstack_refusal(&hub->node);
 }
 
@@ -40,7 +41,7 @@ static bool pass_input(macstack_hub_machine *machine, macstack_station *own, uin
  * no answer has to wait for the application. */
 bool macstack_hub_poll(macstack_hub *hub)
 {
-    macstack_hub_machine *machine = &hub->private_;
+    macstack_hub_machine *machine = &hub->private_.machine;
     macstack_station *own = &hub->node.private_.station;
 
     macstack_inbox_begin_poll(&own->endpoint.inbox);
@@ -60,9 +61,25 @@ bool macstack_hub_poll(macstack_hub *hub)
     return own->endpoint.inbox.has_news;
 }
 
+static void watch_health(macstack_hub_machine *machine, uint8_t event, const macstack_frame *frame)
+{
+    macstack_health_observe(&((macstack_hub_parts *)machine)->health, machine, event, frame);
+}
+
+bool macstack_hub_take_problem(macstack_hub *hub, macstack_problem *problem)
+{
+    macstack_health *health = &hub->private_.health;
+
+    hub->private_.machine.observer = watch_health;
+    problem->code = (macstack_problem_code)health->code;
+    problem->node = health->node;
+    health->code = MACSTACK_PROBLEM_NONE;
+    return problem->code != MACSTACK_PROBLEM_NONE;
+}
+
 bool macstack_hub_is_listening(const macstack_hub *hub)
 {
-    return macstack_machine_is_listening(&hub->private_);
+    return macstack_machine_is_listening(&hub->private_.machine);
 }
 
 #endif

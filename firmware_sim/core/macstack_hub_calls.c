@@ -102,26 +102,27 @@ void macstack_calls_start(macstack_calls *calls, uint8_t nodes, uint32_t fixed_a
     calls->fixed_answer_time_us = fixed_answer_time_us;
     calls->long_wait_us = LONG_WAIT_US + guard_us;
     /* These make a call for new nodes due at once. */
-    calls->called_in_slot = 0 - (uint32_t)SLOTS_BETWEEN_CALLS;
     calls->called_at_us = now_us - CALL_INTERVAL_US;
     calls->new_nodes_called_at_us = now_us - NEW_NODES_INTERVAL_US;
     update_answer_time(calls);
 }
 
-uint8_t macstack_calls_next(macstack_calls *calls, uint32_t slot, uint32_t now_us)
+uint8_t macstack_calls_next(macstack_calls *calls, uint32_t now_us)
 {
     bool is_urgent = calls->quick_calls > 0 || calls->more_calls > 0;
     uint32_t interval_us = is_urgent ? QUICK_CALL_INTERVAL_US : CALL_INTERVAL_US;
 
-    if (now_us - calls->called_at_us < interval_us)
+    if (calls->slots_until_call > 0) {
+        calls->slots_until_call--;
         return V2_NOBODY;
-    if (slot - calls->called_in_slot < SLOTS_BETWEEN_CALLS)
+    }
+    if (now_us - calls->called_at_us < interval_us)
         return V2_NOBODY;
 
     /* Never twice in a row: where slots are long it is always due, and would take every call. */
     bool was_for_new_nodes = calls->called_at_us == calls->new_nodes_called_at_us;
     calls->called_at_us = now_us;
-    calls->called_in_slot = slot;
+    calls->slots_until_call = SLOTS_BETWEEN_CALLS;
 
     if (now_us - calls->new_nodes_called_at_us >= NEW_NODES_INTERVAL_US && !was_for_new_nodes) {
         calls->new_nodes_called_at_us = now_us;

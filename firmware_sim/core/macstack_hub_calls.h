@@ -19,8 +19,8 @@ typedef struct {
     uint8_t newcomer;    /* the node that is to be called again */
     uint8_t more_calls;  /* and how often */
 
+    uint8_t slots_until_call;
     uint32_t called_at_us; /* the latest call of any kind */
-    uint32_t called_in_slot;
     uint32_t new_nodes_called_at_us;
 
     uint32_t answer_time_us;
@@ -44,8 +44,8 @@ uint32_t macstack_calls_patience_us(const macstack_calls *calls);
 bool macstack_calls_takes(const macstack_calls *calls, uint8_t id, uint16_t size);
 void macstack_calls_note_max_payload(macstack_calls *calls, uint8_t id, uint16_t max_payload);
 
-/* Whom to call now: an id, V2_NEW_NODES, or V2_NOBODY if no call is due. */
-uint8_t macstack_calls_next(macstack_calls *calls, uint32_t slot, uint32_t now_us);
+/* Whom to call now: an id, V2_NEW_NODES, or V2_NOBODY, and then a slot follows. */
+uint8_t macstack_calls_next(macstack_calls *calls, uint32_t now_us);
 /* How long to wait for the answer to that call. */
 uint32_t macstack_calls_timeout_us(const macstack_calls *calls, uint8_t called);
 /* `answerer` is 0 if nobody was heard. */

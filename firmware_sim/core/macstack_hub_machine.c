@@ -6,10 +6,9 @@
 
 #if MACSTACK_HUB
 
-#define MOST_STRAY_BYTES 8u /* Frames that overlap leave more. */
 #define SHORTEST_TEXT 3u
 #define MOST_BYTES_A_STEP ((4u * MACSTACK_MAX_FRAME) + 256u)
-#define PAUSE_IN_DATA_US UINT32_C(20000)
+#define PAUSE_IN_FRAME_US UINT32_C(50000)
 #define STALL_US UINT32_C(5000)
 #define PATIENT_ACK_INTERVAL_US UINT32_C(1000000)
 
@@ -34,9 +33,9 @@ static bool is_member(const macstack_hub_machine *machine, uint8_t id)
 static const char *find_hub_refusal(const macstack_hub_settings *settings)
 {
     if (settings->nodes == 0 || settings->nodes > MACSTACK_V2_MAX_ID)
-        return MACSTACK_TEXT("the network exceeds MACSTACK_MAX_NODES");
+        return macstack_why_misfit(MACSTACK_MISFIT_SIZE);
     if (settings->id > settings->nodes)
-        return MACSTACK_TEXT("this id is not in the network");
+        return macstack_why_misfit(MACSTACK_MISFIT_ID);
     if (is_on_radio(settings) && !settings->answer_time_us)
         return MACSTACK_TEXT("a radio needs answer_time_us");
     return macstack_protocol_refusal(settings->protocol);
@@ -58,6 +57,12 @@ const char *macstack_machine_start(macstack_hub_machine *machine,
     machine->patient_in_vain_at_us = now_us - PATIENT_ACK_INTERVAL_US;
     machine->state = MACSTACK_HUB_BETWEEN_SLOTS;
     return NULL;
+}
+
+static void report(macstack_hub_machine *machine, uint8_t event, const macstack_frame *frame)
+{
+    if (machine->observer)
+        machine->observer(machine, event, frame);
 }
 
 /* ---- Beginning a step ---- */
@@ -111,6 +116,7 @@ static void begin_call(macstack_hub_machine *machine, macstack_station *own, uin
     macstack_set(announce, V2_ANNOUNCE_CALLED, called);
     macstack_extend(announce, V2_ANNOUNCE_CAPABILITIES, V2_CAPABILITIES);
     macstack_extend(announce, V2_ANNOUNCE_HUB, machine->slots.hub_id);
+    macstack_extend(announce, V2_ANNOUNCE_HEARD, machine->answerer);
     send_to_all(machine, own);
 
     machine->called = called;
@@ -132,7 +138,7 @@ void macstack_machine_begin_step(macstack_hub_machine *machine, macstack_station
         return;
 
     uint32_t now_us = macstack_port_micros();
-    uint8_t called = macstack_calls_next(&machine->calls, machine->slots.slot, now_us);
+    uint8_t called = macstack_calls_next(&machine->calls, now_us);
     if (called == V2_NOBODY)
         begin_slot(machine, own);
     else
@@ -255,6 +261,7 @@ static void on_good_frame(macstack_hub_machine *machine, macstack_station *own)
     /* An Ack has its `src` where a Here does. */
     uint8_t src = (uint8_t)macstack_get(frame, is_data ? V2_DATA_SRC : V2_HERE_SRC);
 
+    report(machine, MACSTACK_HUB_SAW_FRAME, frame);
     if (frame->network != machine->settings.network)
         return;
     if (!is_member(machine, src) || src == machine->settings.id)
@@ -267,9 +274,17 @@ static void on_good_frame(macstack_hub_machine *machine, macstack_station *own)
         on_ack(machine, frame, src);
 }
 
-static bool is_garbled(const macstack_hub_machine *machine)
+/* Many receivers hand bytes over only when the line falls idle, or a buffer fills. The hub then
+ * takes a slot with a long frame for idle, and its next frame destroys that one. What it reads
+ * afterwards is damaged Data of an earlier slot. So it waits longer for that sender. */
+static void look_for_cut_frame(macstack_hub_machine *machine, const macstack_frame *frame)
 {
-    return machine->junk_bytes > MOST_STRAY_BYTES;
+    uint8_t low_slot = (uint8_t)macstack_get(frame, V2_DATA_SLOT_AND_FLAGS) >> V2_HALF_BITS;
+    uint8_t src = (uint8_t)macstack_get(frame, V2_DATA_SRC);
+    bool is_of_open_slot = low_slot == ((uint8_t)machine->slots.slot & V2_LOW_HALF);
+
+    if (macstack_is_v2_data(frame) && !is_of_open_slot && is_member(machine, src))
+        macstack_calls_note_time(&machine->calls, src, 2 * machine->calls.answer_time_us);
 }
 
 /* A frame of an unknown kind or of another network is no junk, although the hub cannot read it. */
@@ -278,8 +293,10 @@ static void on_unusable_frame(macstack_hub_machine *machine, const macstack_deco
 {
     if (macstack_decoder_is_foreign(in, machine->settings.network))
         return;
+    if (size > MACSTACK_MOST_STRAY_BYTES && !MACSTACK_RADIO)
+        look_for_cut_frame(machine, &in->frame);
     machine->junk_bytes = (uint16_t)(machine->junk_bytes + size);
-    if (machine->state == MACSTACK_HUB_AWAITS_DATA && is_garbled(machine))
+    if (machine->state == MACSTACK_HUB_AWAITS_DATA && macstack_machine_is_garbled(machine))
         macstack_slots_hear_noise(&machine->slots);
 }
 
@@ -309,7 +326,7 @@ void macstack_machine_hear_radio(macstack_hub_machine *machine, macstack_station
     if (macstack_decode_from_radio(in) == MACSTACK_FRAME)
         on_good_frame(machine, own);
     else if (!machine->settings.hides_collisions)
-        on_unusable_frame(machine, in, MOST_STRAY_BYTES + 1);
+        on_unusable_frame(machine, in, MACSTACK_MOST_STRAY_BYTES + 1);
     count_input(machine, now_us);
 }
 
@@ -344,7 +361,9 @@ static void end_chunk(macstack_hub_machine *machine, macstack_station *own)
     machine->chunk.size = 0;
     if (decoded == MACSTACK_FRAME)
         on_good_frame(machine, own);
-    else if (decoded == MACSTACK_DAMAGED && !is_text)
+    else if (is_text)
+        report(machine, MACSTACK_HUB_SAW_TEXT, NULL);
+    else if (decoded == MACSTACK_DAMAGED)
         on_unusable_frame(machine, in, size);
 }
 
@@ -370,9 +389,11 @@ bool macstack_machine_is_overdue(const macstack_hub_machine *machine, const macs
 {
     const macstack_decoder *in = &own->endpoint.in;
     uint32_t silence_us = now_us - machine->heard_at_us;
-    bool is_within_data = in->filled > 0 && macstack_is_v2_data(&in->frame);
+    uint8_t kind = macstack_kind(&in->frame);
+    bool is_answer = macstack_is_v2_data(&in->frame) || kind == MACSTACK_V2_ACK ||
+                     kind == MACSTACK_V2_HERE;
 
-    if (is_within_data && silence_us < PAUSE_IN_DATA_US)
+    if (in->filled > 0 && is_answer && silence_us < PAUSE_IN_FRAME_US)
         return false;
     return silence_us >= machine->timeout_us;
 }
@@ -392,7 +413,9 @@ static void on_no_ack(macstack_hub_machine *machine)
 
 static void end_call(macstack_hub_machine *machine)
 {
-    macstack_calls_end(&machine->calls, machine->called, machine->answerer, is_garbled(machine));
+    bool is_garbled = macstack_machine_is_garbled(machine);
+
+    macstack_calls_end(&machine->calls, machine->called, machine->answerer, is_garbled);
     machine->state = MACSTACK_HUB_BETWEEN_SLOTS;
 }
 
@@ -405,6 +428,7 @@ void macstack_machine_time_out(macstack_hub_machine *machine, macstack_station *
         return;
     }
 #endif
+    report(machine, MACSTACK_HUB_SAW_TIMEOUT, NULL);
     if (machine->state == MACSTACK_HUB_AWAITS_HERE)
         end_call(machine);
     else if (machine->state == MACSTACK_HUB_AWAITS_ACK)

@@ -43,9 +43,16 @@ typedef struct {
     uint32_t began_at_us;
 } macstack_chunk;
 
-typedef struct {
+#define MACSTACK_MOST_STRAY_BYTES 8u /* Frames that overlap leave more. */
+
+/* What an observer is told, each before the machine acts on it. */
+enum { MACSTACK_HUB_SAW_FRAME, MACSTACK_HUB_SAW_TEXT, MACSTACK_HUB_SAW_TIMEOUT };
+
+typedef struct macstack_hub_machine {
     macstack_hub_settings settings;
     uint8_t state;
+    /* Or NULL. As a pointer, it lets the linker leave out the code that finds problems. */
+    void (*observer)(struct macstack_hub_machine *, uint8_t event, const macstack_frame *);
 
     /* Of this step. */
     uint16_t bytes_heard;
@@ -83,6 +90,11 @@ static inline bool macstack_machine_is_listening(const macstack_hub_machine *mac
 }
 
 /* ---- While it is listening ---- */
+
+static inline bool macstack_machine_is_garbled(const macstack_hub_machine *machine)
+{
+    return machine->junk_bytes > MACSTACK_MOST_STRAY_BYTES;
+}
 
 /* Whether the line has not fallen silent for so long that the step has to time out anyway. */
 bool macstack_machine_is_flooded(const macstack_hub_machine *machine);

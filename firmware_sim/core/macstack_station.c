@@ -87,15 +87,16 @@ static unsigned slots_until(const macstack_station *station, const macstack_fram
 /* It is not if it is another hub's, or so much later that its 16 bits would mislead. */
 static bool is_from_hub(const macstack_station *station, const macstack_frame *beacon)
 {
-    unsigned field = macstack_kind(beacon) == MACSTACK_V2_END ? V2_END_EPOCH : V2_BEACON_EPOCH;
+    bool has_epoch = macstack_rest_size(beacon) >= V2_EPOCH_SIZE;
 
-    if (!station->has_hub || macstack_has(beacon, field) != station->has_hub_id)
+    if (!station->has_hub || has_epoch != station->has_hub_id)
         return false;
     if (!station->has_hub_id)
         return true;
 
     uint32_t slot = station->slot + slots_until(station, beacon);
-    return macstack_get(beacon, field) == v2_epoch(station->hub_id, slot);
+    uint16_t epoch = (uint16_t)macstack_little_endian(macstack_rest(beacon), V2_EPOCH_SIZE);
+    return epoch == v2_epoch(station->hub_id, slot);
 }
 
 static void count_beacon(macstack_station *station)
@@ -109,14 +110,16 @@ static void count_beacon(macstack_station *station)
 static void read_winner(const macstack_station *station, const macstack_frame *beacon,
                         macstack_slot_report *report)
 {
-    unsigned field = macstack_kind(beacon) == MACSTACK_V2_END ? V2_END_PACKET : V2_BEACON_PACKET;
+    const uint8_t *rest = macstack_rest(beacon);
     uint8_t receipt_and_seq = (uint8_t)macstack_get(beacon, V2_BEACON_RECEIPT_AND_SEQ);
 
     report->is_winner = macstack_get(beacon, V2_BEACON_WINNER) == station->endpoint.id;
     report->low_seq = receipt_and_seq & V2_LOW_HALF;
     report->receipt = receipt_and_seq >> V2_HALF_BITS;
     report->is_exact = station->has_hub_id;
-    report->packet = macstack_has(beacon, field) ? macstack_get(beacon, field) : 0;
+    report->packet = 0;
+    if (macstack_rest_size(beacon) >= V2_EPOCH_SIZE + V2_PACKET_SIZE)
+        report->packet = macstack_little_endian(&rest[V2_EPOCH_SIZE], V2_PACKET_SIZE);
 }
 
 /* Tells the outbox and the protocol what became of the Data that the node sent `slots_ago`. */
@@ -277,7 +280,7 @@ static void follow_announce(macstack_station *station, const macstack_frame *ann
         /* What was sent under an earlier hub counts as very old. */
         macstack_outbox_count_slots(&station->outbox, UINT32_MAX);
     }
-    if (!station->has_hub)
+    if (!station->has_hub && MACSTACK_WIRE_1)
         macstack_outbox_resume(&station->outbox, &station->endpoint.queue);
     if (is_new_hub || gap_slots > V2_HISTORY_SLOTS || has_other_settings) {
         reset_protocol(station);

@@ -37,16 +37,9 @@ static const uint8_t FIXED_SIZES[] = {
     27, /* Status */
 };
 #endif
-#if MACSTACK_WIRE_2
-static const uint8_t V2_FIXED_SIZES[] = {
-    6,  /* Beacon */
-    6,  /* Ack */
-    13, /* Announce */
-    7,  /* Here */
-    7,  /* End */
-};
-#define V2_DATA_FIXED_SIZE 6u
-#endif
+#define V2_ANNOUNCE_FIXED_SIZE 13u
+#define V2_HERE_FIXED_SIZE 7u /* and an End's */
+#define V2_DATA_FIXED_SIZE 6u /* and a Beacon's and an Ack's */
 
 unsigned macstack_header_size(uint8_t kind)
 {
@@ -55,9 +48,13 @@ unsigned macstack_header_size(uint8_t kind)
         return MACSTACK_KIND_SIZE + FIXED_SIZES[kind - MACSTACK_BEACON];
 #endif
 #if MACSTACK_WIRE_2
-    if (kind >= MACSTACK_V2_BEACON && kind <= MACSTACK_V2_END)
-        return MACSTACK_KIND_SIZE + V2_FIXED_SIZES[kind - MACSTACK_V2_BEACON];
-    if (kind >= MACSTACK_V2_DATA && kind <= MACSTACK_V2_OLDEST_DATA)
+    bool is_data = kind >= MACSTACK_V2_DATA && kind <= MACSTACK_V2_OLDEST_DATA;
+
+    if (kind == MACSTACK_V2_ANNOUNCE)
+        return MACSTACK_KIND_SIZE + V2_ANNOUNCE_FIXED_SIZE;
+    if (kind == MACSTACK_V2_HERE || kind == MACSTACK_V2_END)
+        return MACSTACK_KIND_SIZE + V2_HERE_FIXED_SIZE;
+    if (is_data || kind == MACSTACK_V2_BEACON || kind == MACSTACK_V2_ACK)
         return MACSTACK_KIND_SIZE + V2_DATA_FIXED_SIZE;
 #endif
     return 0;

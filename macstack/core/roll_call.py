@@ -33,6 +33,7 @@ class CallPolicy(NamedTuple):
     slots_in_routine: int
     extra_calls: int  # to time a new node
     new_nodes_interval_s: float
+    slowest_interval_s: float  # between extra calls to the slowest node, while that is slow
 
 
 ON_A_LINE = CallPolicy(
@@ -41,6 +42,7 @@ ON_A_LINE = CallPolicy(
     slots_in_routine=8,
     extra_calls=3,  # a USB adapter's delay varies from 0 to 16 ms, so one answer says little
     new_nodes_interval_s=NEW_NODES_INTERVAL_S,
+    slowest_interval_s=4.0,
 )
 # A call takes as long as a slot, and several new nodes answer in vain.
 ON_A_RADIO = CallPolicy(
@@ -49,6 +51,7 @@ ON_A_RADIO = CallPolicy(
     slots_in_routine=32,
     extra_calls=0,
     new_nodes_interval_s=FULL_INTERVAL_S,
+    slowest_interval_s=inf,
 )
 
 
@@ -68,6 +71,7 @@ class RollCall:
         self._policy = policy
         self._urgent = deque(sorted(self._ids, key=lambda node: node == own_id))  # its own last
         self._in_doubt: list[int] = []  # these are called at once
+        self._doubted_at_s = 0.0
         self._in_turn = cycle(self._ids)
         self._calls_new_nodes = False
         self._calls_slowest = False  # every other call goes to the node that sets the wait
@@ -114,6 +118,7 @@ class RollCall:
         if self._in_doubt:
             return self._in_doubt.pop()
         self._latest_call = (uptime_s, slot)
+        self._doubt_slowest(uptime_s)
         # Never twice in a row: where slots are long it is always due, and would take every call.
         self._calls_new_nodes = self._wants_new_nodes(uptime_s) and not self._calls_new_nodes
         if self._calls_new_nodes:
@@ -125,6 +130,14 @@ class RollCall:
         if self._urgent:
             return self._urgent[0]
         return self._routine_call()
+
+    def _doubt_slowest(self, uptime_s: float) -> None:
+        """Where slots are long, the other calls could keep it waiting for minutes."""
+        slowest = self._times.slowest_node
+        is_due = uptime_s >= self._doubted_at_s + self._policy.slowest_interval_s
+        if is_due and slowest and slowest in self._times.slow_nodes:
+            self._doubted_at_s = uptime_s
+            self._in_doubt = [slowest]
 
     def _routine_call(self) -> int:
         """A node that sends is timed by its packets, so a call would only hold up the line."""

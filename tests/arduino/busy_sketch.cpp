@@ -4,6 +4,7 @@
 
 static uint32_t clock_us;
 
+void yield() {}
 uint32_t micros() { return clock_us += 8; }
 
 /* Each line of standard input is a byte with the time of its arrival. Each line of output is a

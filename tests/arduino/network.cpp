@@ -11,6 +11,13 @@
 #define MACSTACK_MAX_PAYLOAD 64
 #include <Macstack.h>
 
+#ifndef BUFFER_BYTES
+#define BUFFER_BYTES (SERIAL_RX_BUFFER_SIZE - 1)
+#endif
+#ifndef FIFO_BYTES /* A UART hands its bytes over at so many, or after two bytes' silence. */
+#define FIFO_BYTES 1
+#endif
+
 const uint32_t BYTE_US = 87;
 const uint32_t END_US = 10'000'000;
 
@@ -18,10 +25,17 @@ struct Board : Stream {
     uint32_t clock = 0;
     uint32_t sendsUntil = 0;
     std::deque<uint8_t> input;
+    size_t held = 0; /* the newest bytes of `input`, which are still in the FIFO */
+    uint32_t heardAt = 0;
     ucontext_t context;
     char stack[1 << 16];
 
-    int available() override { return (int)input.size(); }
+    int available() override
+    {
+        if (held >= FIFO_BYTES || clock > heardAt + 2 * BYTE_US)
+            held = 0;
+        return (int)(input.size() - held);
+    }
     int read() override;
     void write(uint8_t byte) override;
     void flush() override {}
@@ -35,7 +49,7 @@ static int confirmed, failed, received, overlaps;
 static void spend(uint32_t microseconds)
 {
     Board *self = running;
-    macstack_core::Line *line = macstack_core::activeLine;
+    macstack_core::Line *line = macstack_core::activeLine();
 
     self->clock += microseconds;
     for (Board &board : boards) {
@@ -48,8 +62,10 @@ static void spend(uint32_t microseconds)
     }
     if (running != self)
         swapcontext(&self->context, &running->context);
-    macstack_core::activeLine = line;
+    macstack_core::activeLine() = line;
 }
+
+void yield() {}
 
 uint32_t micros()
 {
@@ -59,7 +75,7 @@ uint32_t micros()
 
 int Board::read()
 {
-    if (input.empty())
+    if (!available())
         return -1;
     int byte = input.front();
     input.pop_front();
@@ -80,8 +96,11 @@ void Board::write(uint8_t byte)
         }
     }
     for (Board &other : boards) {
-        if (other.sendsUntil <= start && other.input.size() < SERIAL_RX_BUFFER_SIZE - 1)
+        if (other.sendsUntil <= start && other.input.size() < BUFFER_BYTES) {
             other.input.push_back(byte);
+            other.held++;
+            other.heardAt = clock;
+        }
     }
 }
 

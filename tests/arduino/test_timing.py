@@ -5,39 +5,31 @@ import random
 import subprocess
 from bisect import bisect
 from collections import Counter
-from pathlib import Path
 
 import pytest
 
 from macstack.core import frames as v2
-from macstack.firmware.arduino import write_library
-from macstack.firmware.toolchain import SOURCES
 from macstack.lockstep.codec import Decoder, encode
 from macstack.protocols.base import LAST
+from tests.arduino.host import compile_for_host
 from tests.firmware.scripted import SANITIZERS
 
 pytestmark = pytest.mark.needs("c++")
 
-HERE = Path(__file__).parent
 BYTE = 87  # microseconds
 QUICK_ANSWER = 300
 
 
-def compile_sketch(folder, name, *flags):
-    includes = [f"-I{HERE}", f"-I{write_library(SOURCES, folder)}/src"]
-    options = ["-std=c++17", "-O1", "-Wall", "-Werror", "-Wno-unused-function", *flags, *includes]
-    subprocess.run(["c++", *options, HERE / name, "-o", folder / "sketch"], check=True)
-    return folder / "sketch"
-
-
 @pytest.fixture(scope="module")
 def sketch(tmp_path_factory):
-    return compile_sketch(tmp_path_factory.mktemp("sketch"), "busy_sketch.cpp", *SANITIZERS)
+    return compile_for_host(
+        tmp_path_factory.mktemp("sketch"), "busy_sketch.cpp", "-O1", *SANITIZERS
+    )
 
 
 @pytest.fixture(scope="module")
 def network(tmp_path_factory):
-    return compile_sketch(tmp_path_factory.mktemp("network"), "network.cpp")
+    return compile_for_host(tmp_path_factory.mktemp("network"), "network.cpp", "-O1")
 
 
 class Line:
@@ -106,3 +98,23 @@ def test_packets_are_confirmed_although_the_hub_or_their_destination_has_a_delay
     assert 30 < confirmed <= received <= confirmed + 1
     assert failed == 0
     assert overlaps < 60  # the bytes of the two nodes' first answers as new nodes
+
+
+def test_a_pico_with_its_31_bytes_gets_its_packets_under_a_delay(tmp_path):
+    flags = ["-O1", "-DARDUINO_ARCH_RP2040", "-DBUFFER_BYTES=31"]
+    network = compile_for_host(tmp_path, "network.cpp", *flags)
+    confirmed, failed, _, _ = map(int, subprocess.check_output([network, "0", "100", "16"]).split())
+    assert confirmed > 30 and failed == 0
+
+
+@pytest.mark.parametrize("size", [16, 32, 64])
+def test_an_esp32_is_a_hub_although_its_uart_holds_frames(esp32_network, size):
+    argv = [esp32_network, "0", "0", str(size)]
+    confirmed, failed, _, _ = map(int, subprocess.check_output(argv).split())
+    assert confirmed > 30 and failed == 0
+
+
+@pytest.fixture(scope="module")
+def esp32_network(tmp_path_factory):
+    flags = ["-O1", "-DARDUINO_ARCH_ESP32", "-DBUFFER_BYTES=256", "-DFIFO_BYTES=120"]
+    return compile_for_host(tmp_path_factory.mktemp("esp32"), "network.cpp", *flags)

@@ -39,7 +39,8 @@ def test_the_library_and_its_zip(cli, tmp_path):
     library = tmp_path / "out/Macstack"
     files = {str(path.relative_to(library.parent)) for path in library.rglob("*.*")}
     assert files <= set(zipfile.ZipFile(tmp_path / "out/Macstack.zip").namelist())
-    assert not [name for name in files if name.endswith((".c", ".cpp"))]
+    compiled_apart = [name for name in files if name.endswith((".c", ".cpp"))]
+    assert compiled_apart == ["Macstack/src/MacstackYield.cpp"]  # It has none of the settings.
     version = json.loads((library / "library.json").read_text())["version"]
     assert version in cli("--version").stdout
     assert f"version={version}\n" in (library / "library.properties").read_text()

@@ -5,8 +5,9 @@
  *
  * With MACSTACK_RADIO, the bytes of a poll are one frame.
  *
- * It prints `frame HEX`, `packet SRC HEX` and `outcome FATE`, and last `done NOW`. Sending takes
- * the time that it does at 115200 baud. The arguments are the fields of macstack_hub_settings.
+ * It prints `frame HEX`, `packet SRC HEX`, `outcome FATE` and `problem CODE NODE`, and last
+ * `done NOW`. Sending takes the time that it does at 115200 baud. The arguments are the fields of
+ * macstack_hub_settings.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -52,6 +53,7 @@ static void poll_once(macstack_hub *hub)
 {
     macstack_packet packet;
     macstack_outcome outcome;
+    macstack_problem problem;
 
     if (macstack_hub_poll(hub) && macstack_receive(&hub->node, &packet)) {
         printf("packet %u ", packet.src);
@@ -61,6 +63,8 @@ static void poll_once(macstack_hub *hub)
     }
     while (macstack_take_outcome(&hub->node, &outcome))
         printf("outcome %d\n", outcome.fate);
+    while (macstack_hub_take_problem(hub, &problem))
+        printf("problem %d %u\n", problem.code, problem.node);
 }
 
 int main(int argc, char **argv)

@@ -212,5 +212,5 @@ def test_a_cpp_program_builds_with_cmake_and_shares_its_settings_with_the_core(t
     (tmp_path / "app.cpp").write_text(APP)
     subprocess.run(["cmake", "-B", "build"], cwd=tmp_path, check=True)
     subprocess.run(["cmake", "--build", "build"], cwd=tmp_path, check=True)
-    announce = 24
+    announce = 25
     assert subprocess.run([tmp_path / "build/app"]).returncode == announce

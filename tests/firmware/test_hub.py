@@ -6,6 +6,7 @@ import random
 import subprocess
 from contextlib import asynccontextmanager
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
@@ -17,11 +18,15 @@ from macstack.net.event_loop import background
 from macstack.protocols.base import Feedback
 from tests.firmware.scripted import intact
 from tests.firmware.scripted_hub import compile_hub
-from tests.hub.programs import HUB, USB_HOLD, Programs, Sender, later
+from tests.hub.programs import HUB, RECEIVERS, USB_HOLD, Programs, Sender, later
 
 pytestmark = pytest.mark.needs("cc")
 
 CONFIRMED, UNCONFIRMED = 0, 7
+PROBLEMS = [
+    *("other hub", "other network", "bad id", "same id", "misfit"),
+    *("damaged answers", "unreadable", "text", "node gone"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +36,10 @@ def program(tmp_path_factory):
 
 class CHub:
     def __init__(self, net, process):
-        self.packets, self.fates = [], []
+        self.packets, self.fates, self.problems = [], [], []
         self._port, self._process = net.ports[HUB], process
         self._input = bytearray()
-        self._port.hear = self._input.extend
+        self._port._link = SimpleNamespace(data_received=self._input.extend)
         self._port.medium.watch_time(self._port)
 
     async def send(self, payload, to=None):
@@ -59,6 +64,8 @@ class CHub:
                     self.packets.append((int(src), bytes.fromhex(payload)))
                 case ["outcome", fate]:
                     self.fates.append(int(fate))
+                case ["problem", code, node]:
+                    self.problems.append((PROBLEMS[int(code) - 1], int(node)))
                 case ["done", clock]:
                     return int(clock)
         raise AssertionError(f"the hub crashed in: {command}")
@@ -200,7 +207,9 @@ async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_th
     senders[2].check([payload for _, payload in first.packets + second.packets])
     senders[3].check(net.payloads(4))
     senders[4].check(net.payloads(3))
-    assert not senders[3].errors and not senders[4].errors
+    # A first packet can come before its destination has joined.
+    assert len(senders[3].failed) <= 1 and len(senders[4].failed) <= 1
+    assert not first.problems
 
 
 async def test_its_own_node_learns_the_fate_of_its_packets(net, program):
@@ -226,6 +235,60 @@ async def test_a_slow_node_needs_no_setting_and_slows_the_line_only_while_it_is_
         net.ports[3].crash()
         await asyncio.sleep(14)
         assert answer_time(net) < 0.004
+
+
+@pytest.mark.parametrize("size", [16, 32, 256])
+@pytest.mark.parametrize("receiver", RECEIVERS)
+async def test_long_frames_arrive_behind_a_receiver_that_holds_them(net, program, receiver, size):
+    net.use_ports([HUB], **RECEIVERS[receiver])
+    async with c_hub(program, net, nodes=2) as hub, net.join(2) as two:
+        await asyncio.sleep(1)
+        for _ in range(10):
+            await two.send(b"\1" * size, to=1, wait=True)
+    assert len(hub.packets) == 10 and len(net.frames("Data")) < 18
+
+
+def here(src, **fields):
+    return encode([v2.Here(src, 0, 0, 32, **fields)])
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer", "problem"),
+    [
+        ("Beacon", encode([v2.Beacon(9, 0, epoch=1)]), ("other hub", 0)),
+        ("Beacon", encode([v2.Beacon(9, 0)]), ("other hub", 0)),
+        ("Announce", here(2, network=5), ("other network", 2)),
+        ("Announce", here(0), ("bad id", 0)),
+        ("Announce", here(3), ("bad id", 3)),
+        ("Announce", here(1), ("same id", 1)),
+        ("Announce", 2 * here(2), ("same id", 2)),
+        ("Announce", here(2, refusal=8), ("misfit", 2)),
+        ("call", 20 * b"\xff", ("damaged answers", 2)),
+        ("Beacon", 20 * b"\xff", ("unreadable", 0)),
+        ("Beacon", b"debug: hello\r\n", ("text", 0)),
+    ],
+    ids=lambda value: value[0] if type(value) is tuple else "",
+)
+async def test_it_tells_each_problem_once(simulation, net, program, kind, answer, problem):
+    def send_answer(frame):
+        is_call = frame.kind == "Announce" and frame.called == 2
+        if frame.port is net.ports[HUB] and (is_call if kind == "call" else frame.kind == kind):
+            later(0.003, net.ports[5].write, answer)
+
+    simulation.drop(send_answer, count=None)
+    async with c_hub(program, net, nodes=2, answer_time=5000) as hub:
+        await asyncio.sleep(2.5 if kind == "call" else 0.3)
+    assert hub.problems == [problem]
+
+
+async def test_it_tells_of_a_node_that_has_gone(net, program):
+    net.start(net.join(2))
+    async with c_hub(program, net, nodes=2, answer_time=20_000) as hub:
+        await asyncio.sleep(1)
+        assert not hub.problems
+        net.ports[2].crash()
+        await asyncio.sleep(12)
+    assert hub.problems == [("node gone", 2)]
 
 
 async def test_it_needs_no_node_of_its_own(net, program):

@@ -93,8 +93,8 @@ def test_an_ack_of_another_packet_confirms_nothing(hub, change):
     assert hub.next_beacon().receipt == Receipt.NONE
 
 
-@pytest.mark.parametrize(("pause_us", "expected"), [(19_000, SUCCESS), (21_000, COLLISION)])
-def test_data_may_pause_for_20_ms(hub, pause_us, expected):
+@pytest.mark.parametrize(("pause_us", "expected"), [(49_000, SUCCESS), (51_000, COLLISION)])
+def test_data_may_pause_for_50_ms(hub, pause_us, expected):
     data = encode([data_for(hub.next_beacon(), 3, size=16)._replace(payload=b"x" * 16)])
     hub.hear_bytes(data[:15])
     hub.hear_bytes(b"", pause_us)

@@ -12,6 +12,14 @@ from tests.nodes import plain_node
 HUB = 0  # its port
 USB_HOLD = 0.016
 
+# What each hands over at once: after so much idle time, or at so many bytes.
+RECEIVERS = {
+    "usb": {"idle": 0.001, "fifo": 256},
+    "usb with echo": {"idle": 0.001, "fifo": 256, "echo": True},
+    "esp32": {"idle": 0.0002, "fifo": 120},
+    "server": {"idle": 0.005, "fifo": 1024, "latency": 0.001},
+}
+
 
 class Programs:
     """Node k is at port k, unless it is told otherwise. A port is made at its first use."""

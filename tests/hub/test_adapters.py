@@ -7,15 +7,7 @@ import pytest
 
 import macstack
 from macstack.core import frames as v2
-from tests.hub.programs import HUB, is_kind, later
-
-# What each hands over at once: after so much idle time, or at so many bytes.
-RECEIVERS = {
-    "usb": {"idle": 0.001, "fifo": 256},
-    "usb with echo": {"idle": 0.001, "fifo": 256, "echo": True},
-    "esp32": {"idle": 0.0002, "fifo": 120},
-    "server": {"idle": 0.005, "fifo": 1024, "latency": 0.001},
-}
+from tests.hub.programs import HUB, RECEIVERS, is_kind, later
 
 
 def collisions(net, since=0):

@@ -50,6 +50,22 @@ def test_the_steps_that_the_search_finds_fail_only_without_their_fix(steps, fix,
         play("python")
 
 
+def test_a_slow_node_that_restarts_does_not_leave_the_hub_slow():
+    state = PythonAlone()
+    state.start(
+        network={"kinds": 4 * ["python"]}, protocol="cima-group", boot=None, age=500, seed=0
+    )
+    state.wait(123)
+    state.send_into_faults(3, [1], None, ("hold", 9), at_destination=("cut", 1), at_hub=None)
+    state.wait(8)
+    state.strike(fault="hold", id=4, number=16)
+    state.send_into_faults(4, [1, 5], None, ("cut", 1), at_destination=None, at_hub=("stall", 1))
+    state.strike(fault="crash", id=3, number=1)
+    state.promises_hold()
+    state.teardown()
+    assert state.network.sim.now < 20
+
+
 def test_the_example_for_users_passes_and_finds_its_bug(monkeypatch):
     options = settings(max_examples=10, stateful_step_count=15)
     run_state_machine_as_test(test_counter.Counting, settings=options)

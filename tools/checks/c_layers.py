@@ -20,7 +20,11 @@ class Layer(NamedTuple):
 
 LAYERS = (
     Layer("the API", 4, "macstack macstack_hub macstack_layout"),
-    Layer("the hub", 3, "macstack_hub_machine macstack_hub_slots macstack_hub_calls"),
+    Layer(
+        "the hub",
+        3,
+        "macstack_hub_machine macstack_hub_slots macstack_hub_calls macstack_hub_health",
+    ),
     Layer("the test agent and wire 1", 3, "macstack_agent macstack_v1 macstack_traffic"),
     Layer("the station", 2, "macstack_station macstack_outbox macstack_room macstack_endpoint"),
     Layer("the wire", 1, "macstack_wire macstack_v2_fields"),

@@ -1,7 +1,7 @@
 /* macstack for Arduino: a node or a hub on any Stream. docs/arduino.md in macstack is the manual.
  *
- * Define the settings above the #include. This header compiles the core into the file that includes
- * it, so the two cannot disagree on a size. All of it is private to that file.
+ * Define the settings above the #include. This header has the whole core as inline functions, so
+ * that it is compiled with those settings. Files whose settings differ cannot share a node.
  */
 #ifndef MACSTACK_ARDUINO_H
 #define MACSTACK_ARDUINO_H
@@ -40,15 +40,33 @@
 #define MACSTACK_API /* C++ linkage, so that the namespace holds */
 #define MACSTACK_TEXT(text) ((const char *)F(text))
 
-namespace {
+#include "MacstackHideMacros.h"
+
+#include "MacstackYield.h"
+#include "core/macstack_layout.h"
+
+/* The settings become a part of the name of each function and variable that has these types. */
+#if MACSTACK_HUB
+#define MACSTACK_BUILD MACSTACK_WITH_LAYOUT(macstack_with_hub)
+#else
+#define MACSTACK_BUILD MACSTACK_WITH_LAYOUT(macstack)
+#endif
+#define MACSTACK_QUOTE(name) #name
+#define MACSTACK_TAG(name) __attribute__((abi_tag(MACSTACK_QUOTE(name))))
+
 namespace macstack_core {
+inline namespace MACSTACK_BUILD {
 
 #include "MacstackCore.h"
 
+#include "MacstackBootId.h"
 #include "MacstackPort.h"
 #include "MacstackStation.h"
 
+} // namespace MACSTACK_BUILD
 } // namespace macstack_core
+
+#include "MacstackRestoreMacros.h"
 
 typedef macstack_core::macstack_packet MacstackPacket;
 typedef macstack_core::macstack_outcome MacstackOutcome;
@@ -57,6 +75,17 @@ using macstack_core::MacstackNode;
 using macstack_core::MacstackHub;
 using macstack_core::MACSTACK_CIMA;
 using macstack_core::MACSTACK_CIMA_LAST;
+
+typedef macstack_core::macstack_problem MacstackProblem;
+using macstack_core::MACSTACK_PROBLEM_BAD_ID;
+using macstack_core::MACSTACK_PROBLEM_DAMAGED_ANSWERS;
+using macstack_core::MACSTACK_PROBLEM_MISFIT;
+using macstack_core::MACSTACK_PROBLEM_NODE_GONE;
+using macstack_core::MACSTACK_PROBLEM_OTHER_HUB;
+using macstack_core::MACSTACK_PROBLEM_OTHER_NETWORK;
+using macstack_core::MACSTACK_PROBLEM_SAME_ID;
+using macstack_core::MACSTACK_PROBLEM_TEXT;
+using macstack_core::MACSTACK_PROBLEM_UNREADABLE;
 #endif
 
 using macstack_core::MACSTACK_FATE_CONFIRMED;
@@ -69,7 +98,5 @@ using macstack_core::MACSTACK_FATE_TOO_LARGE;
 using macstack_core::MACSTACK_FATE_UNCONFIRMED;
 using macstack_core::MACSTACK_FATE_UNHEARD;
 using macstack_core::MACSTACK_FATE_WITHDRAWN;
-
-} // namespace
 
 #endif

@@ -1,78 +1,99 @@
 /* The core's port, on a Stream. Macstack.h includes this. */
 
+/* An AVR's flush() waits for the last bit. That of some other cores does not. */
+#ifdef __AVR__
+#define MACSTACK_TIMES_BYTES 0
+#else
+#define MACSTACK_TIMES_BYTES 1
+#endif
+
 struct Line {
+    Line(Stream &stream, int driverPin) : stream(stream), driverPin(driverPin) {}
+
     Stream &stream;
-    int driverPin; /* or -1 */
-    bool isLate;   /* so the core's answers must not go out */
-    bool hasSent;
+    int driverPin;       /* or -1 */
+    bool isLate = false; /* so the core's answers must not go out */
+    bool hasSent = false;
+#if MACSTACK_TIMES_BYTES
+    uint32_t baud = 0;           /* 0 while it is unknown */
+    uint32_t sendingSinceUs = 0; /* with no pause */
+    uint32_t bytesSince = 0;
+#endif
 };
 
-Line *activeLine; /* that of the station which is calling the core */
-
-int macstack_port_get(void)
+/* That of the station which is calling the core. */
+inline Line *&activeLine()
 {
-    return activeLine->stream.read();
+    static Line *line;
+    return line;
 }
 
-void macstack_port_begin(uint16_t guard_us)
-{
-    uint32_t start = micros();
+#if MACSTACK_TIMES_BYTES
 
-    if (activeLine->isLate)
-        return;
-    activeLine->hasSent = true;
-    while (guard_us > 0 && micros() - start < guard_us) {}
-    if (activeLine->driverPin >= 0)
-        digitalWrite(activeLine->driverPin, HIGH);
+inline bool isSending(const Line &line)
+{
+    if (!line.baud || !line.bytesSince)
+        return false;
+
+    uint64_t bits = (10 * line.bytesSince) + 1; /* A UART can take a bit's time to begin. */
+    return (uint64_t)(micros() - line.sendingSinceUs) * line.baud < bits * 1000000;
 }
 
-void macstack_port_put(uint8_t byte)
+inline void countByte(Line &line)
 {
-    if (!activeLine->isLate)
-        activeLine->stream.write(byte);
-}
-
-void macstack_port_end(void)
-{
-    activeLine->stream.flush();
-    if (activeLine->driverPin >= 0)
-        digitalWrite(activeLine->driverPin, LOW);
-}
-
-uint32_t macstack_port_micros(void)
-{
-    return micros();
-}
-
-#if defined(MACSTACK_BOOT_ID)
-
-uint16_t macstack_port_boot_id(void)
-{
-    return MACSTACK_BOOT_ID;
-}
-
-#elif defined(__AVR__)
-
-/* An AVR has no random numbers, and its EEPROM is the sketch's. But RAM keeps its bits through a
- * reset, and some of them are random after a power cut. */
-uint16_t macstack_port_boot_id(void)
-{
-    static uint16_t boots __attribute__((section(".noinit")));
-
-    boots++;
-    return (uint16_t)macstack_crc32(0, (const uint8_t *)RAMSTART, RAMEND - RAMSTART);
-}
-
-#else
-
-/* On an ESP32 and an ESP8266, random() comes from the hardware. */
-uint16_t macstack_port_boot_id(void)
-{
-    uint16_t id = (uint16_t)random(0x10000);
-
-    for (int sample = 0; sample < 32; sample++)
-        id = (uint16_t)((31u * id) + analogRead(A0) + micros());
-    return id;
+    if (!isSending(line)) {
+        line.sendingSinceUs = micros();
+        line.bytesSince = 0;
+    }
+    line.bytesSince++;
 }
 
 #endif
+
+inline int macstack_port_get(void)
+{
+    return activeLine()->stream.read();
+}
+
+inline void macstack_port_begin(uint16_t guard_us)
+{
+    Line &line = *activeLine();
+    uint32_t start = micros();
+
+    if (line.isLate)
+        return;
+    line.hasSent = true;
+    while (guard_us > 0 && micros() - start < guard_us) {}
+    if (line.driverPin >= 0)
+        digitalWrite(line.driverPin, HIGH);
+}
+
+inline void macstack_port_put(uint8_t byte)
+{
+    Line &line = *activeLine();
+
+    if (line.isLate)
+        return;
+    line.stream.write(byte);
+#if MACSTACK_TIMES_BYTES
+    countByte(line);
+#endif
+}
+
+inline void macstack_port_end(void)
+{
+    Line &line = *activeLine();
+
+    line.stream.flush();
+#if MACSTACK_TIMES_BYTES
+    while (isSending(line)) {}
+    line.bytesSince = 0;
+#endif
+    if (line.driverPin >= 0)
+        digitalWrite(line.driverPin, LOW);
+}
+
+inline uint32_t macstack_port_micros(void)
+{
+    return micros();
+}

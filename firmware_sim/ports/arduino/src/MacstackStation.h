@@ -1,29 +1,30 @@
 /* The classes that a sketch uses. Macstack.h includes this. */
 
 /* What a node and a hub have in common. */
-class MacstackStation {
+class MacstackStation : public MacstackServed {
 public:
+    /* In place of serial.begin(), with the same arguments. It enlarges the receive buffer where the
+     * core allows that, and notes the baud rate, so that the driver stays on for the last byte. */
+    template <class Uart, class... More> void beginSerial(Uart &serial, uint32_t baud, More... more)
+    {
+        enlargeBuffer(serial, 0);
+        serial.begin(baud, more...);
+#if MACSTACK_TIMES_BYTES
+        line.baud = baud;
+#endif
+    }
+
     /* Queues a packet for a node, or for MACSTACK_BROADCAST. Returns false if the queue is full, or
      * the packet too long. */
     bool send(uint16_t to, const void *payload, size_t size)
     {
-        activeLine = &line;
+        activeLine() = &line;
         return macstack_send(&node, to, payload, size) == MACSTACK_QUEUED;
     }
 
     /* poll() and wait() call these handlers. A handler may send(). */
     void onPacket(void (*handler)(const macstack_packet &)) { packetHandler = handler; }
     void onOutcome(void (*handler)(const macstack_outcome &)) { outcomeHandler = handler; }
-
-    /* Does the network's work. Call it often. */
-    void poll()
-    {
-        if (isPolling || !hasBegun)
-            return;
-        isPolling = true;
-        work();
-        isPolling = false;
-    }
 
     /* As delay(), but it polls meanwhile. */
     void wait(uint32_t milliseconds)
@@ -43,11 +44,9 @@ public:
 
 protected:
     MacstackStation(macstack_node &node, Stream &stream, int driverPin)
-        : node(node), line{stream, driverPin, false, false}
+        : node(node), line(stream, driverPin)
     {
     }
-
-    virtual void work() = 0;
 
     void beginLine()
     {
@@ -55,7 +54,7 @@ protected:
             pinMode(line.driverPin, OUTPUT);
             digitalWrite(line.driverPin, LOW);
         }
-        hasBegun = true;
+        beginWork();
     }
 
     void callHandlers()
@@ -71,19 +70,43 @@ protected:
             packetHandler(packet);
     }
 
+    /* Until the next poll, senders are told "no room". */
+    void keepPacket()
+    {
+        macstack_packet unwanted;
+
+        if (wantsPackets())
+            macstack_keep_packet(&node);
+        else
+            macstack_receive(&node, &unwanted);
+    }
+
     bool wantsPackets() const { return packetHandler != nullptr; }
 
     macstack_node &node;
     Line line;
 
 private:
+    static const size_t BUFFER_BYTES = MACSTACK_MAX_FRAME > 100 ? 2 * MACSTACK_MAX_FRAME + 64 : 256;
+
+    /* The compiler takes the first of these that the core has a call for. */
+    template <class Uart>
+    static auto enlargeBuffer(Uart &serial, int) -> decltype(serial.setFIFOSize(0), void())
+    {
+        serial.setFIFOSize(BUFFER_BYTES);
+    }
+    template <class Uart>
+    static auto enlargeBuffer(Uart &serial, long) -> decltype(serial.setRxBufferSize(0), void())
+    {
+        serial.setRxBufferSize(BUFFER_BYTES);
+    }
+    template <class Uart> static void enlargeBuffer(Uart &, ...) {}
+
     void (*packetHandler)(const macstack_packet &) = nullptr;
     void (*outcomeHandler)(const macstack_outcome &) = nullptr;
-    bool hasBegun = false;
-    bool isPolling = false;
 };
 
-class MacstackNode : public MacstackStation {
+class MACSTACK_TAG(MACSTACK_BUILD) MacstackNode : public MacstackStation {
 public:
     /* `driverPin` is high while the node sends. Some transceivers need none. */
     explicit MacstackNode(Stream &stream, int driverPin = -1)
@@ -100,11 +123,26 @@ public:
     }
 
 private:
+    static const int SMALLEST_BUFFER = 31;      /* bytes; a Pico's */
     static const uint8_t LONGEST_STAY_MS = 120; /* a hub retries a call after 100 ms */
+
+    void work(bool isPoll) override
+    {
+        if (isPoll)
+            pollAndStay();
+        else if (macstack_poll_deadline_us(&state) > 0 || !MACSTACK_WIRE_1)
+            serveOnce(); /* On version 1 the node could not tell a sender to wait. */
+    }
+
+    void serveOnce()
+    {
+        pollOnce();
+        keepPacket();
+    }
 
     /* A sketch that is often away would miss every question. So after a miss the node stays until
      * it has answered one in time. */
-    void work() override
+    void pollAndStay()
     {
         uint32_t startMs = millis();
         uint32_t leastStayMs = timeToListenMs();
@@ -115,6 +153,7 @@ private:
         do {
             hasMore = pollOnce();
             callHandlers();
+            yield(); /* for a watchdog */
             stayedMs = millis() - startMs;
         } while ((hasMore || owesAnswer || stayedMs < leastStayMs) && stayedMs < LONGEST_STAY_MS);
     }
@@ -133,7 +172,7 @@ private:
         hasOldInput = hasOldInput || hasLostInput || wasAwayTooLong();
         line.isLate = hasOldInput;
         line.hasSent = false;
-        activeLine = &line;
+        activeLine() = &line;
 
         bool hasPacket = macstack_poll(&state);
 
@@ -167,7 +206,8 @@ private:
 #ifdef SERIAL_RX_BUFFER_SIZE
         return line.stream.available() >= SERIAL_RX_BUFFER_SIZE - 1;
 #else
-        return false;
+        /* Its size is unknown, and no core has a smaller one. */
+        return line.stream.available() >= SMALLEST_BUFFER && wasAwayTooLong();
 #endif
     }
 
@@ -180,7 +220,7 @@ private:
 
 #if MACSTACK_HUB
 
-class MacstackHub : public MacstackStation {
+class MACSTACK_TAG(MACSTACK_BUILD) MacstackHub : public MacstackStation {
 public:
     explicit MacstackHub(Stream &stream, int driverPin = -1)
         : MacstackStation(state.node, stream, driverPin), settings()
@@ -198,17 +238,27 @@ public:
         return macstack_hub_init(&state, &settings) == nullptr;
     }
 
+    /* Takes what the hub has found wrong with the line, if there is something. */
+    bool takeProblem(macstack_problem &problem)
+    {
+        return macstack_hub_take_problem(&state, &problem);
+    }
+
     macstack_hub_settings settings; /* Change them before begin(). */
 
 private:
-    void work() override
+    void work(bool isPoll) override
     {
-        activeLine = &line;
         /* It stays for a whole slot or call, whose frames could overflow the UART's buffer. */
         do {
+            if (isPoll)
+                yield(); /* for a watchdog */
+            activeLine() = &line;
             macstack_hub_poll(&state);
-        } while (macstack_hub_is_listening(&state));
-        callHandlers();
+            keepPacket();
+        } while (isPoll && macstack_hub_is_listening(&state));
+        if (isPoll)
+            callHandlers();
     }
 
     macstack_hub state;

@@ -20,7 +20,7 @@ void showReading(const MacstackPacket &packet) {
 
 void setup() {
   pinMode(LED_BUILTIN, OUTPUT);
-  Serial.begin(115200);
+  hub.beginSerial(Serial, 115200);
   hub.onPacket(showReading);
   hub.begin(ID, NODES);
 }

@@ -7,7 +7,7 @@ const int DRIVER_PIN = 2;  // to the transceiver's DE and /RE
 MacstackNode node(Serial, DRIVER_PIN);
 
 void setup() {
-  Serial.begin(115200);
+  node.beginSerial(Serial, 115200);
   node.begin(ID);
 }
 

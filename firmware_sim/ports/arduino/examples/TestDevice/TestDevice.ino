@@ -25,7 +25,7 @@ void answerPing(const MacstackPacket &packet) {
 }
 
 void setup() {
-  Serial.begin(115200);
+  node.beginSerial(Serial, 115200);
   node.onPacket(answerPing);
   node.begin(NODE_ID, NETWORK_ID);
 }

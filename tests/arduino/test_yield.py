@@ -1,0 +1,72 @@
+"""An Uno in simavr, whose sketch waits with delay()."""
+
+import asyncio
+
+import pytest
+
+import macstack
+from firmware_sim import build
+
+pytestmark = pytest.mark.needs("avr-gcc", "arduino-builder")
+
+MAIN = """
+#include <Macstack.h>
+
+MacstackNode node(Serial);
+bool isInDelay;
+
+void answer(const MacstackPacket &packet);
+#if OWN_YIELD
+void yield() { digitalWrite(13, HIGH); }
+#endif
+
+void setup() {
+  pinMode(13, OUTPUT);
+  node.beginSerial(Serial, 115200);
+  node.onPacket(answer);
+  node.begin(2);
+}
+
+void loop() {
+  node.poll();
+  isInDelay = true;
+  delay(750);
+  isInDelay = false;
+}
+"""
+ANSWER = """
+#include <Macstack.h>
+
+extern MacstackNode node;
+extern bool isInDelay;
+
+void answer(const MacstackPacket &packet) {
+  delay(20);
+  uint8_t reply[] = {packet.payload[0], isInDelay};
+  node.send(1, reply, sizeof reply);
+}
+"""
+
+
+def sketch(folder, own_yield):
+    (folder / "Slow").mkdir()
+    (folder / "Slow/Slow.ino").write_text(f"#define OWN_YIELD {own_yield}\n{MAIN}")
+    (folder / "Slow/answer.cpp").write_text(ANSWER)
+    return build("uno", sketch=folder / "Slow")
+
+
+async def test_it_is_served_in_a_delay_and_its_handler_runs_outside(simulation, tmp_path):
+    simulation.device(sketch(tmp_path, own_yield=0))
+    async with macstack.hub(simulation.port(), nodes=2, id=1) as hub:
+        await asyncio.sleep(0.3)
+        await hub.send(b"B")
+        for command in (b"1", b"2", b"3"):
+            await hub.send(command, to=2, wait=True)
+        replies = [(await anext(hub)).payload for _ in range(4)]
+    assert replies == [b"B\0", b"1\0", b"2\0", b"3\0"]
+
+
+async def test_a_sketch_keeps_its_own_yield(simulation, tmp_path):
+    board = simulation.device(sketch(tmp_path, own_yield=1))
+    await asyncio.sleep(0.05)
+    assert board.pin(13)
