@@ -29,6 +29,7 @@ def sender(announce=ANNOUNCE, **settings):
     """Node 1 with a packet. It owns every slot until one is idle."""
     node = station(**settings)
     node.hear(announce)
+    node.outputs.remove(Signal.HEARD)
     node.machine.send(Outgoing(2, b"out"))
     return node
 

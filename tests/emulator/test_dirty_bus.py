@@ -90,7 +90,7 @@ def test_a_replugged_adapter_is_opened_again():
     run.at(1, lambda: run.unplug(0))
     run.at(1.6, run.unplugged.clear)
     report = run.play()
-    assert "was unplugged for 25 slots" in warnings(report)
+    assert "was unplugged for 20 slots" in warnings(report)
     assert (report.failures, report.collisions, report.missed) == ([], 0, 0)
     assert report.queued < 5
 

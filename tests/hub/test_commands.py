@@ -187,7 +187,7 @@ def test_an_idle_hub_sleeps_in_every_slot(cli, ports, tmp_path):
     ("flags", "words"),
     [
         ("/dev/no-such-port --nodes 2", "no such port"),
-        ("tcp://127.0.0.1:1 --nodes 2", "needs the serial port"),
+        ("tcp://127.0.0.1:1 --nodes 2", "needs a serial port"),
         ("x --nodes 255", "from 1 to 254"),
         ("x --nodes 1", "2 nodes or more"),
         ("x --nodes 2 --to 2", "--id K"),

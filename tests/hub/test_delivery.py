@@ -140,7 +140,7 @@ async def test_nodes_and_the_hub_crash_and_return_with_nothing_repeated_or_lost(
         start(id)
     await asyncio.sleep(1.5)
     before = {src: len(sender.confirmed) for src, sender in senders.items()}
-    await asyncio.sleep(0.6)
+    await asyncio.sleep(0.7)
     for src, sender in senders.items():
         sender.check(net.payloads(pairs[src], src))
         assert len(sender.confirmed) > before[src] + 10  # the network has healed

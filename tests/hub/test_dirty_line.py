@@ -84,7 +84,7 @@ async def test_two_nodes_with_one_id_are_named_though_they_send_nothing(net, del
     net.start(net.join(3))
     async with net.hub():
         await asyncio.sleep(9)
-    [warning] = [record.message for record in caplog.records]
+    [warning] = [message for message in caplog.messages if "its id is used twice" not in message]
     assert "two devices" in warning and " 2" in warning
 
 

@@ -80,3 +80,23 @@ async def test_a_finished_pipe_ends_although_it_misses_the_last_frames(simulatio
     done, _ = await asyncio.wait(ends, timeout=20)
     assert done and all(end.result() is None for end in done)
     assert pipes.outputs == {2: b"from 3", 3: b"from 2"}
+
+
+async def test_a_pipe_does_not_retry_its_last_packet_for_a_peer_that_has_finished(
+    simulation, net, pipes
+):
+    farewells = []
+
+    def is_last_farewell(frame):
+        if frame.kind != "Data" or not frame.payload.startswith(b"\4\1"):
+            return False
+        farewells.append(frame)
+        return frame.src != farewells[0].src
+
+    net.start(net.hub())
+    simulation.drop(is_last_farewell, count=None)
+    async with asyncio.timeout(600):
+        ends = [pipes.start(2, 3, b"from 2", b""), pipes.start(3, 2, b"from 3", b"")]
+        await asyncio.gather(*ends)
+    lost = [frame for frame in farewells if frame.dropped]
+    assert lost and lost[-1].time - lost[0].time < 2

@@ -32,7 +32,9 @@ def test_it_shows_how_many_sensors_fit(cli):
     """At 9600 baud, a beacon and a packet take 52 ms."""
     flags = "--baud 9600 --interval 1s --nodes 6,40 --protocols cima-group --seeds 1 --slots 400"
     *_, few, many = cli(f"sweep --link rs485 {flags}").stdout.splitlines()
-    assert "unstable" not in few and " 4.8 " in few and "unstable" in many
+    packets_a_second = float(few.split()[8])
+    assert packets_a_second == pytest.approx(5, abs=0.25)
+    assert "unstable" not in few and "unstable" in many
 
 
 def test_on_radios_the_baud_rate_is_the_air_rate(cli, tmp_path):

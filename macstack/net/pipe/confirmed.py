@@ -7,6 +7,7 @@ from contextlib import suppress
 from macstack.core.frames import FLAG_SEGMENT
 from macstack.errors import InputError, MacstackError
 from macstack.net.event_loop import background
+from macstack.net.packet_socket import LINGER_S, LINGER_SLOTS
 from macstack.net.pipe import segments
 from macstack.net.pipe.peer import Peer
 from macstack.net.pipe.plain import is_from_new_pipe
@@ -38,6 +39,11 @@ class ConfirmedExchange:
         except MacstackError:
             if not self._stream.is_complete:
                 raise
+        if self._stream.peer_is_complete:  # so it may have left, and all retries would be in vain
+            with suppress(TimeoutError):
+                timeout_s = self._socket.timeout_s(LINGER_S, LINGER_SLOTS)
+                await asyncio.wait_for(self._socket.try_to_flush(), timeout_s)
+            self._socket.discard()
 
     async def abort(self, why: str) -> None:
         """Tell the other end, so that it need not wait to find out."""

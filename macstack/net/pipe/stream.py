@@ -135,6 +135,7 @@ class Stream:
         self.receiver = Receiver()
         self.chunk_size = max_payload - LAYOUTS[Chunk].size
         self.paired = False
+        self.peer_is_complete = False
         self._run = run
         self._peer = peer
         self._peer_run = 0
@@ -227,6 +228,7 @@ class Stream:
         if self.is_complete and not was_complete:
             self._progress_due = True
         if self.is_complete and progress.complete:
+            self.peer_is_complete = True
             has_said_so = self._farewells_left < FAREWELLS
             self._farewells_left = 0 if has_said_so else 1
 
