@@ -124,6 +124,8 @@ static void runSender()
         (outcome.fate == MACSTACK_FATE_CONFIRMED ? confirmed : failed)++;
     });
     node.begin(2);
+    if (FIFO_BYTES > 1)
+        node.wait(2000); /* until the hub has timed the nodes by their short answers */
     for (;;) {
         node.wait(rand() % 300);
         node.send(3, payload, size);

@@ -77,8 +77,7 @@ async def test_a_finished_pipe_ends_although_it_misses_the_last_frames(simulatio
     net.start(net.hub())
     simulation.drop(lambda frame: says_complete(frame) and net.ports[HUB].crash())
     ends = [pipes.start(2, 3, b"from 2", b""), pipes.start(3, 2, b"from 3", b"")]
-    done, _ = await asyncio.wait(ends, timeout=20)
-    assert done and all(end.result() is None for end in done)
+    await asyncio.wait_for(asyncio.gather(*ends), 20)
     assert pipes.outputs == {2: b"from 3", 3: b"from 2"}
 
 
