@@ -324,6 +324,11 @@ bool macstack_was_asked(const macstack_node *node)
     return node->private_.station.endpoint.out.size > 0;
 }
 
+bool macstack_has_packet(const macstack_node *node)
+{
+    return node->private_.station.endpoint.inbox.has_packet;
+}
+
 void macstack_keep_packet(macstack_node *node)
 {
     node->private_.station.endpoint.inbox.is_kept = true;

@@ -100,6 +100,8 @@ void macstack_fill_with_zeros(void *object, size_t size);
 /* Whether the latest poll had a frame to answer, in time or not. */
 bool macstack_was_asked(const macstack_node *node);
 
+bool macstack_has_packet(const macstack_node *node);
+
 /* The packet that waits is to outlast the next poll, even if it is a broadcast. */
 void macstack_keep_packet(macstack_node *node);
 

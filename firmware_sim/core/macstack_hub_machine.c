@@ -234,7 +234,10 @@ static void on_here(macstack_hub_machine *machine, const macstack_frame *here, u
 static void on_nodes_data(macstack_hub_machine *machine, macstack_station *own,
                           const macstack_frame *data, uint8_t src)
 {
-    time_answer(machine, src);
+    if (macstack_slots_is_timely(&machine->slots, data))
+        time_answer(machine, src);
+    else /* It has taken at least as long as the hub has waited. */
+        macstack_calls_note_time(&machine->calls, src, machine->calls.answer_time_us);
     if (machine->has_own_data)
         macstack_slots_hear_noise(&machine->slots); /* The two would have collided. */
     else
@@ -279,11 +282,10 @@ static void on_good_frame(macstack_hub_machine *machine, macstack_station *own)
  * afterwards is damaged Data of an earlier slot. So it waits longer for that sender. */
 static void look_for_cut_frame(macstack_hub_machine *machine, const macstack_frame *frame)
 {
-    uint8_t low_slot = (uint8_t)macstack_get(frame, V2_DATA_SLOT_AND_FLAGS) >> V2_HALF_BITS;
     uint8_t src = (uint8_t)macstack_get(frame, V2_DATA_SRC);
-    bool is_of_open_slot = low_slot == ((uint8_t)machine->slots.slot & V2_LOW_HALF);
+    bool is_late = !macstack_slots_is_timely(&machine->slots, frame);
 
-    if (macstack_is_v2_data(frame) && !is_of_open_slot && is_member(machine, src))
+    if (macstack_is_v2_data(frame) && is_late && is_member(machine, src))
         macstack_calls_note_time(&machine->calls, src, 2 * machine->calls.answer_time_us);
 }
 

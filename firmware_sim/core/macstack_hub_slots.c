@@ -31,10 +31,17 @@ void macstack_slots_write_beacon(const macstack_slots *slots, macstack_frame *be
         macstack_extend(beacon, V2_BEACON_PACKET, v2_packet_name(latest->dst, latest->packet_id));
 }
 
+bool macstack_slots_is_timely(const macstack_slots *slots, const macstack_frame *data)
+{
+    uint8_t slot_and_flags = (uint8_t)macstack_get(data, V2_DATA_SLOT_AND_FLAGS);
+
+    return (slot_and_flags >> V2_HALF_BITS) == ((uint8_t)slots->slot & V2_LOW_HALF);
+}
+
 void macstack_slots_hear_data(macstack_slots *slots, const macstack_frame *data)
 {
     uint8_t slot_and_flags = (uint8_t)macstack_get(data, V2_DATA_SLOT_AND_FLAGS);
-    bool is_timely = (slot_and_flags >> V2_HALF_BITS) == (slots->slot & V2_LOW_HALF);
+    bool is_timely = macstack_slots_is_timely(slots, data);
 
     MACSTACK_ASSERT(!slots->winner.src);
     if (!is_timely || slots->has_noise || slots->collisions_to_declare) {

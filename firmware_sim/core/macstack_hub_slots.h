@@ -35,6 +35,9 @@ typedef struct {
 void macstack_slots_start(macstack_slots *slots, uint8_t protocol, uint8_t nodes, uint16_t boot);
 void macstack_slots_write_beacon(const macstack_slots *slots, macstack_frame *beacon);
 
+/* Whether Data is of the open slot. */
+bool macstack_slots_is_timely(const macstack_slots *slots, const macstack_frame *data);
+
 /* These take the frames of the hub's own network: Data until there is a winner, and then Acks. */
 void macstack_slots_hear_data(macstack_slots *slots, const macstack_frame *data);
 void macstack_slots_hear_ack(macstack_slots *slots, const macstack_frame *ack);

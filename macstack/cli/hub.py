@@ -2,6 +2,7 @@
 With --id, be one of the nodes too."""
 
 import argparse
+import asyncio
 import logging
 from contextlib import AsyncExitStack
 from functools import partial
@@ -18,9 +19,9 @@ from macstack.protocols.registry import BUILT_IN, ProtocolChoice
 from macstack.runner import media
 from macstack.runner.emulation import Emulation, RunPlan
 from macstack.scenario import unused
-from macstack.scenario.settings import MAX_FRAME, TRAFFIC_KEYS
+from macstack.scenario.settings import MAX_FRAME, TRAFFIC_KEYS, seconds
 from macstack.sim.agent import AgentStation
-from macstack.text import count
+from macstack.text import count, duration
 
 log = logging.getLogger("macstack")
 
@@ -78,7 +79,13 @@ def main(args: argparse.Namespace) -> int:
     medium = media.hub_medium(scenario, rts=args.rts, own_node=own_node)
 
     async def open_line(stack: AsyncExitStack) -> None:
-        await stack.enter_async_context(medium.driver.open(args.port))
+        timeout_s = seconds(scenario, "timeout") if scenario.slots else None
+        try:
+            async with asyncio.timeout(timeout_s):
+                await stack.enter_async_context(medium.driver.open(args.port))
+        except TimeoutError:
+            waited = duration(timeout_s or 0)
+            raise InputError(f"{args.port} was not there within {waited}") from None
         log.info("sending beacons on %s for %s", args.port, count(scenario.nodes, "node"))
 
     warnings = unused.in_hub(scenario, has_traffic=has_traffic, payload_given=bool(args.payload))

@@ -20,6 +20,7 @@ from macstack.virtual.loop import VirtualLoop
 from macstack.virtual.media import DEFAULT_TURNAROUND_S, Line, Medium, Radios, Tap
 from macstack.virtual.monitor import Monitor, SentFrame
 from macstack.virtual.port import READ_BUFFER, FifoPort, Port, check_seconds
+from macstack.virtual.programs import Programs
 from macstack.virtual.watchdog import Watchdog
 
 T = TypeVar("T")
@@ -33,8 +34,8 @@ PATIENCE_SLOTS = 1000  # in its place, where these take longer
 class Simulation:
     """An RS-485 line or packet radios on a virtual clock. docs/simulation.md is the manual.
 
-    One seed gives one run. Times are in seconds. As a context manager it ends its boards and
-    started programs at the end of the block; otherwise they end with the object.
+    One seed gives one run. Times are in seconds. As a context manager it is closed at the
+    end of the block. Its boards' processes also end with the object.
     """
 
     def __init__(
@@ -59,10 +60,8 @@ class Simulation:
         self._turnaround_s = turnaround
         self._monitor = Monitor(self._medium, keep_frames, capture)
         self._boards = Boards(self._medium, turnaround)
-        self._lasting_loop: VirtualLoop | None = None  # once a program has been started
-        self._cleanup = ExitStack()
-        self._cleanup.callback(self._boards.close)
-        self._close = weakref.finalize(self, self._cleanup.close)
+        self._programs: Programs | None = None  # once one has been started
+        self._close = weakref.finalize(self, self._boards.close)
 
     @property
     def now(self) -> float:
@@ -133,19 +132,22 @@ class Simulation:
     def start(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Start a program from plain code. It runs during each later `run`, which raises its error.
 
-        From then on, all tasks last until the simulation is closed.
+        From then on, all tasks last until the simulation is closed, which it then has to be.
         """
         self._check_can_run("start", coroutine)
-        if not self._lasting_loop:
-            self._lasting_loop = self._new_loop()
-            self._cleanup.callback(self._monitor.finish_capture)
-            self._cleanup.callback(self._lasting_loop.shut_down)
-        task = self._lasting_loop.create_task(coroutine)
-        task.add_done_callback(partial(_pass_error_on, self._clock))
-        return task
+        self._programs = self._programs or Programs(self._clock, self._new_loop())
+        return self._programs.start(coroutine)
 
     def close(self) -> None:
-        self._close()
+        programs = self._programs
+        if programs and programs.loop.is_running():
+            raise InputError("a simulation with started programs cannot be closed inside its run")
+        self._programs = None
+        with ExitStack() as afterwards:
+            afterwards.callback(self._close)
+            if programs:
+                afterwards.callback(self._monitor.finish_capture)
+                programs.close()
 
     def __enter__(self) -> Self:
         return self
@@ -155,11 +157,10 @@ class Simulation:
 
     def _run(self, coroutine: Coroutine[Any, Any, T], has_limit: bool) -> T:
         self._check_can_run("run", coroutine)
-        loop = self._lasting_loop or self._new_loop()
+        loop = self._programs.loop if self._programs else self._new_loop()
         with ExitStack() as afterwards:
             afterwards.callback(self._monitor.finish_capture)
-            if not self._lasting_loop:
-                afterwards.callback(loop.shut_down)
+            afterwards.callback(self._programs.raise_error if self._programs else loop.shut_down)
             return loop.run(coroutine, has_limit)
 
     def _new_loop(self) -> VirtualLoop:
@@ -195,12 +196,6 @@ def _check_no_loop_runs(method: str) -> None:
         f"Simulation.{method} starts an event loop, so call it from plain code; an async test that"
         " takes the `simulation` fixture is in virtual time already"
     )
-
-
-def _pass_error_on(clock: Clock, task: asyncio.Task[Any]) -> None:
-    """The loop would only log it. What an event of the clock raises ends the run."""
-    if not task.cancelled() and task.exception():
-        clock.call_later(0, task.result)
 
 
 def _patience_s(medium: Medium) -> float:

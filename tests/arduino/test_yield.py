@@ -66,6 +66,51 @@ async def test_it_is_served_in_a_delay_and_its_handler_runs_outside(simulation, 
     assert replies == [b"B\0", b"1\0", b"2\0", b"3\0"]
 
 
+BURSTS = """
+#define MACSTACK_HUB 1
+#include <Macstack.h>
+
+{kind} station(Serial);
+
+void count(const MacstackPacket &) {{
+  static uint8_t packets;
+  digitalWrite(13, ++packets == 15);
+}}
+
+void setup() {{
+  pinMode(13, OUTPUT);
+  station.beginSerial(Serial, 115200);
+  station.onPacket(count);
+  station.begin({arguments});
+}}
+
+void loop() {{
+  station.poll();
+  delay({delay_ms});
+}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "delay_ms"), [("MacstackNode", "2", 5), ("MacstackHub", "2, 2", 20)]
+)
+async def test_a_short_delay_loses_no_broadcast(simulation, tmp_path, kind, arguments, delay_ms):
+    path = tmp_path / "Bursts/Bursts.ino"
+    path.parent.mkdir()
+    path.write_text(BURSTS.format(kind=kind, arguments=arguments, delay_ms=delay_ms))
+    board = simulation.device(build("uno", sketch=path))
+    port = simulation.port()
+    is_hub = kind == "MacstackNode"
+    async with macstack.hub(port, 2, 1) if is_hub else macstack.join(port, 1) as node:
+        await asyncio.sleep(0.5)
+        for _ in range(5):
+            for _ in range(3):
+                await node.send(b"all")
+            await node.flush()
+            await asyncio.sleep(0.05)
+    assert board.pin(13)
+
+
 async def test_a_sketch_keeps_its_own_yield(simulation, tmp_path):
     board = simulation.device(sketch(tmp_path, own_yield=1))
     await asyncio.sleep(0.05)

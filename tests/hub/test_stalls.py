@@ -28,7 +28,7 @@ async def test_the_rate_is_back_within_5_s_of_a_gateways_stalls(net):
     usual = await rate()
     for _ in range(12):
         net.ports[HUB].stall(1)
-        await asyncio.sleep(1.02)
+        await asyncio.sleep(1.0001)  # It sends one beacon in between.
     assert max(announce.answer_time for announce in net.frames("Announce", since=3)) < 20
     await asyncio.sleep(4)
     assert await rate() > 0.8 * usual and not sender.failed

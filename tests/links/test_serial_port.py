@@ -188,7 +188,12 @@ def test_rts_is_held_for_the_airtime(monkeypatch, platform, write_time, flush_ti
 
 
 async def test_inverted_rts_rests_high_and_is_low_while_sending(pty, rts_levels):
-    link, _ = await open_port(pty.path, rts="inverted")
+    with open(pty.path, "rb", 0) as terminal:  # noqa: PTH123
+        settings = termios.tcgetattr(terminal)
+        settings[2] |= termios.HUPCL
+        termios.tcsetattr(terminal, termios.TCSANOW, settings)
+        link, _ = await open_port(pty.path, rts="inverted")
+        assert not termios.tcgetattr(terminal)[2] & termios.HUPCL  # so also after the close
     assert set(rts_levels) == {True}
     rts_levels.clear()
     link.send([FRAME])

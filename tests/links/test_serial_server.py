@@ -24,11 +24,12 @@ SO_ATTACH_FILTER = 26
 class Server:
     """Its port is known before it listens."""
 
-    def __init__(self, greeting=b"", hangs_up=False):
+    def __init__(self, greeting=b"", hangs_up=False, delay_s=0):
         self.clients = []
         self.received = bytearray()
         self._greeting = greeting
         self._hangs_up = hangs_up
+        self._delay_s = delay_s
         self._socket = socket.socket()
         self._socket.bind(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._socket.getsockname()[1]}"
@@ -52,8 +53,9 @@ class Server:
 
     async def _serve(self, reader, writer):
         self.clients.append(writer)
-        writer.write(self._greeting)
         with suppress(ConnectionError, asyncio.CancelledError):
+            await asyncio.sleep(self._delay_s)
+            writer.write(self._greeting)
             while not self._hangs_up and (data := await reader.read(4096)):
                 self.received += data
         writer.close()
@@ -118,6 +120,19 @@ async def test_a_server_that_is_in_use_is_named_once(role, scheme, caplog, monke
     [message] = caplog.messages
     assert "another program may be using its port" in message
     assert "Port already in use" in message or scheme == "rfc2217://"
+
+
+async def test_so_is_one_that_is_slow_to_say_it(caplog, monkeypatch):
+    monkeypatch.setattr(serial_server, "TURNED_AWAY_PAUSE_S", 0)
+    server = Server(b"Port already in use\r\n", hangs_up=True, delay_s=0.4)
+    async with server.listening(), background(program("hub", f"socket://{server.address}")):
+        await until(lambda: len(server.clients) == 4)
+    assert len(caplog.messages) <= 2 and "Port already in use" in caplog.messages[-1]
+
+
+def test_a_hub_with_a_set_length_does_not_wait_for_ever(cli):
+    done = cli(f"hub socket://{Server().address} --nodes 2 --slots 10 --timeout 0.5s", status=2)
+    assert "was not there within 500ms" in done.stderr
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

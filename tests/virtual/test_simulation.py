@@ -340,3 +340,16 @@ def test_the_error_of_a_started_program_ends_the_run():
         with pytest.raises(ValueError, match="broken"):
             simulation.run(asyncio.sleep(5))
         assert simulation.now == 1 and simulation.run(asyncio.sleep(1, "goes on")) == "goes on"
+
+
+@pytest.mark.parametrize("run_s", [1, 0.5])
+def test_an_error_in_a_runs_last_instant_or_at_the_close_is_raised_too(run_s):
+    async def fail():
+        try:
+            await asyncio.sleep(1)
+        finally:
+            raise ValueError("broken")
+
+    with pytest.raises(ValueError, match="broken"), macstack.Simulation() as simulation:
+        simulation.start(fail())
+        simulation.run(asyncio.sleep(run_s))

@@ -10,7 +10,7 @@ from macstack.core.machine import Port
 from macstack.errors import InputError
 from macstack.net.links import serial_server
 from macstack.net.links.link import Link, Receiver, SerialOptions
-from macstack.net.links.sockets import SocketLink, warn_of_serial_options
+from macstack.net.links.sockets import warn_of_serial_options
 
 log = logging.getLogger("macstack")
 
@@ -48,8 +48,8 @@ async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Lin
     return link
 
 
-class KissLink(SocketLink):
-    """On a serial port, what a SocketLink adds finds nothing to do."""
+class KissLink(serial_server.ServerLink):
+    """On a serial port, what a ServerLink adds finds nothing to do."""
 
     def __init__(
         self, name: str, receiver: Receiver, options: SerialOptions, sends_setup: bool

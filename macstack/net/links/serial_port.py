@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import sys
+from contextlib import suppress
 
 import serial
 
@@ -67,6 +68,16 @@ def _baud_to_set(url: str, baud: int) -> int:
     return baud
 
 
+def _keep_rts_at_close(port: serial.Serial) -> None:
+    """The system would lower it, and so turn an inverted driver on."""
+    import termios
+
+    with suppress(termios.error):
+        iflag, oflag, cflag, *rest = termios.tcgetattr(port.fileno())
+        cflag &= ~termios.HUPCL
+        termios.tcsetattr(port.fileno(), termios.TCSANOW, [iflag, oflag, cflag, *rest])
+
+
 def _open(url: str, options: SerialOptions) -> serial.Serial:
     try:
         port = serial.serial_for_url(
@@ -86,6 +97,8 @@ def _open(url: str, options: SerialOptions) -> serial.Serial:
         port.open()
     except _OPEN_ERRORS as error:
         raise _explain(url, options.baud, error) from None
+    if options.rts == "inverted" and os.name == "posix":
+        _keep_rts_at_close(port)
     if steers_driver and is_local:
         try:
             port.rts = idle_level  # again, since open() hides a failure to set it

@@ -21,15 +21,32 @@ GREETING_S = 0.1  # and two round trips: a server that turns a client away has d
 TURNED_AWAY_PAUSE_S = 1.0
 UNACKNOWLEDGED_S = 12  # sent bytes, after which the server counts as gone
 IN_USE = "another program may be using its port"
+LATEST_REFUSAL_S = 5.0
 
 _MAX_GREETING = 256  # bytes
 _TCP_RXT_CONNDROPTIME = 0x80  # macOS's
 _TCP_MAXRT = 5  # Windows's
 
+_lasted_s: dict[str, float] = {}  # by URL, the latest connection, if its server has soon hung up
+
+
+class ServerLink(SocketLink):
+    """A server may be slow to turn a client away. The next connection then waits for that."""
+
+    server: tuple[str, float] | None = None  # its URL, and when this connected
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self.server and self.is_open:
+            url, connected_at = self.server
+            lasted_s = asyncio.get_running_loop().time() - connected_at
+            if lasted_s < LATEST_REFUSAL_S:
+                _lasted_s[url] = lasted_s
+        super().connection_lost(exc)
+
 
 async def open_link(url: str, receiver: Receiver, options: SerialOptions) -> Link:
     refuse_rts(url, options)
-    link = SocketLink("serial", Port(url, Cobs(), options.baud), receiver, options.listen_only)
+    link = ServerLink("serial", Port(url, Cobs(), options.baud), receiver, options.listen_only)
     await connect(url, link)
     return link
 
@@ -42,7 +59,7 @@ def refuse_rts(url: str, options: SerialOptions) -> None:
         )
 
 
-async def connect(url: str, link: Link) -> None:
+async def connect(url: str, link: ServerLink) -> None:
     """The link learns of the connection only once the server has kept it."""
     loop = asyncio.get_running_loop()
     began_at = loop.time()
@@ -54,14 +71,16 @@ async def connect(url: str, link: Link) -> None:
         raise LinkDown("its host does not answer") from None
     try:
         notice_dead_server(transport.get_extra_info("socket"))
-        await asyncio.sleep(GREETING_S + 2 * (loop.time() - began_at))
+        await asyncio.sleep(GREETING_S + 2 * (loop.time() - began_at + _lasted_s.get(url, 0)))
         if transport.is_closing():
             await asyncio.sleep(TURNED_AWAY_PAUSE_S)
             said = f" after {quote(greeting.text)}" if is_text(greeting.text) else ""
-            raise TurnedAway(f"the server hangs up at once{said}: {IN_USE}")
+            raise TurnedAway(f"the server hangs up{said}: {IN_USE}")
     except BaseException:
         transport.abort()
         raise
+    _lasted_s.pop(url, None)
+    link.server = (url, began_at)
     transport.set_protocol(link)
     link.connection_made(transport)
 

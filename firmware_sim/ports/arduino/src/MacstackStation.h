@@ -70,35 +70,25 @@ protected:
             packetHandler(packet);
     }
 
-    /* Until the next poll, senders are told "no room". */
-    void keepPacket()
-    {
-        macstack_packet unwanted;
-
-        if (wantsPackets())
-            macstack_keep_packet(&node);
-        else
-            macstack_receive(&node, &unwanted);
-    }
-
     bool wantsPackets() const { return packetHandler != nullptr; }
 
     macstack_node &node;
     Line line;
 
 private:
-    static const size_t BUFFER_BYTES = MACSTACK_MAX_FRAME > 100 ? 2 * MACSTACK_MAX_FRAME + 64 : 256;
+    static const size_t WANTED_RX_BUFFER =
+        MACSTACK_MAX_FRAME > 100 ? 2 * MACSTACK_MAX_FRAME + 64 : 256;
 
     /* The compiler takes the first of these that the core has a call for. */
     template <class Uart>
     static auto enlargeBuffer(Uart &serial, int) -> decltype(serial.setFIFOSize(0), void())
     {
-        serial.setFIFOSize(BUFFER_BYTES);
+        serial.setFIFOSize(WANTED_RX_BUFFER);
     }
     template <class Uart>
     static auto enlargeBuffer(Uart &serial, long) -> decltype(serial.setRxBufferSize(0), void())
     {
-        serial.setRxBufferSize(BUFFER_BYTES);
+        serial.setRxBufferSize(WANTED_RX_BUFFER);
     }
     template <class Uart> static void enlargeBuffer(Uart &, ...) {}
 
@@ -123,8 +113,9 @@ public:
     }
 
 private:
-    static const int SMALLEST_BUFFER = 31;      /* bytes; a Pico's */
-    static const uint8_t LONGEST_STAY_MS = 120; /* a hub retries a call after 100 ms */
+    static const int SMALLEST_BUFFER = 31;           /* bytes; a Pico's */
+    static const uint32_t LONGEST_PAUSE_US = 100000; /* senders retry for longer */
+    static const uint8_t LONGEST_STAY_MS = 120;      /* a hub retries a call after 100 ms */
 
     void work(bool isPoll) override
     {
@@ -134,10 +125,24 @@ private:
             serveOnce(); /* On version 1 the node could not tell a sender to wait. */
     }
 
+    /* The core has one place for a packet, and drops a broadcast that finds it taken. So the input
+     * stays unread at first, in case the sketch polls soon. After that, senders have to be told
+     * "no room", or they would give up. */
     void serveOnce()
     {
+        bool mayPollSoon = micros() - polledAtUs < LONGEST_PAUSE_US && !hasPaused;
+        macstack_packet unwanted;
+
+        if (macstack_has_packet(&state)) {
+            if (mayPollSoon)
+                return;
+            hasPaused = true;
+        }
         pollOnce();
-        keepPacket();
+        if (wantsPackets())
+            macstack_keep_packet(&state);
+        else
+            macstack_receive(&state, &unwanted);
     }
 
     /* A sketch that is often away would miss every question. So after a miss the node stays until
@@ -150,6 +155,7 @@ private:
         bool hasMore;
 
         owesAnswer = false;
+        hasPaused = false;
         do {
             hasMore = pollOnce();
             callHandlers();
@@ -216,6 +222,7 @@ private:
     bool hasOldInput = false;
     bool hasLostInput = false;
     bool owesAnswer = false;
+    bool hasPaused = false; /* for the packet that waits */
 };
 
 #if MACSTACK_HUB
@@ -249,14 +256,15 @@ public:
 private:
     void work(bool isPoll) override
     {
-        /* It stays for a whole slot or call, whose frames could overflow the UART's buffer. */
-        do {
-            if (isPoll)
-                yield(); /* for a watchdog */
+        /* A poll stays for a whole slot or call, whose frames could overflow the UART's buffer. The
+         * network waits while a packet does. */
+        while (!macstack_has_packet(&state.node)) {
             activeLine() = &line;
             macstack_hub_poll(&state);
-            keepPacket();
-        } while (isPoll && macstack_hub_is_listening(&state));
+            if (!isPoll || !macstack_hub_is_listening(&state))
+                break;
+            yield(); /* for a watchdog */
+        }
         if (isPoll)
             callHandlers();
     }
