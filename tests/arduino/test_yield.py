@@ -92,7 +92,7 @@ void loop() {{
 
 
 @pytest.mark.parametrize(
-    ("kind", "arguments", "delay_ms"), [("MacstackNode", "2", 5), ("MacstackHub", "2, 2", 20)]
+    ("kind", "arguments", "delay_ms"), [("MacstackNode", "2", 10), ("MacstackHub", "2, 2", 20)]
 )
 async def test_a_short_delay_loses_no_broadcast(simulation, tmp_path, kind, arguments, delay_ms):
     path = tmp_path / "Bursts/Bursts.ino"

@@ -277,14 +277,12 @@ async def test_a_packet_too_large_for_a_device_fails_at_once(net):
 def test_a_broadcast_that_the_hub_missed_does_not_come_again_after_a_reboot(kind):
     network = Network(["python", kind, kind, "python"])
     network.wait(300)
-    hub_is_deaf_until = network.sim.now + 2
-    network.sim.drop(
-        lambda frame: frame.kind == "Data" and frame.time < hub_is_deaf_until,
-        count=None,
-        at=network.ports[1],
-    )
+    hear = network.ports[1].hear
+    network.ports[1].hear = lambda data: hear(len(data) * b"\xff")
     story = network.do(network.send, 2, None)
     network.after(story, "Data", lambda: network.crash(3, 0))
+    network.wait(700)
+    network.ports[1].hear = hear
     network.check_recovery()
     network.close()
     assert story.error == "" and [reader.id for reader in story.readers].count(3) == 1

@@ -131,8 +131,8 @@ async def test_so_is_one_that_is_slow_to_say_it(caplog, monkeypatch):
 
 
 def test_a_hub_with_a_set_length_does_not_wait_for_ever(cli):
-    done = cli(f"hub socket://{Server().address} --nodes 2 --slots 10 --timeout 0.5s", status=2)
-    assert "was not there within 500ms" in done.stderr
+    done = cli(f"hub socket://{Server().address} --nodes 2 --slots 10", status=2)
+    assert "was not there within 5s" in done.stderr
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

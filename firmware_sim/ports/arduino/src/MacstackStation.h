@@ -113,9 +113,9 @@ public:
     }
 
 private:
-    static const int SMALLEST_BUFFER = 31;           /* bytes; a Pico's */
-    static const uint32_t LONGEST_PAUSE_US = 100000; /* senders retry for longer */
-    static const uint8_t LONGEST_STAY_MS = 120;      /* a hub retries a call after 100 ms */
+    static const int SMALLEST_BUFFER = 31;        /* bytes; a Pico's */
+    static const uint32_t SHORT_DELAY_US = 50000; /* senders retry for longer */
+    static const uint8_t LONGEST_STAY_MS = 120;   /* a hub retries a call after 100 ms */
 
     void work(bool isPoll) override
     {
@@ -125,19 +125,15 @@ private:
             serveOnce(); /* On version 1 the node could not tell a sender to wait. */
     }
 
-    /* The core has one place for a packet, and drops a broadcast that finds it taken. So the input
-     * stays unread at first, in case the sketch polls soon. After that, senders have to be told
-     * "no room", or they would give up. */
+    /* The core has one place for a packet, and drops a broadcast that finds it taken. So through a
+     * short delay the input is better off in the UART's buffer. */
     void serveOnce()
     {
-        bool mayPollSoon = micros() - polledAtUs < LONGEST_PAUSE_US && !hasPaused;
         macstack_packet unwanted;
 
-        if (macstack_has_packet(&state)) {
-            if (mayPollSoon)
-                return;
-            hasPaused = true;
-        }
+        isInLongDelay = isInLongDelay || micros() - polledAtUs > SHORT_DELAY_US;
+        if (!isInLongDelay)
+            return;
         pollOnce();
         if (wantsPackets())
             macstack_keep_packet(&state);
@@ -155,7 +151,7 @@ private:
         bool hasMore;
 
         owesAnswer = false;
-        hasPaused = false;
+        isInLongDelay = false;
         do {
             hasMore = pollOnce();
             callHandlers();
@@ -222,7 +218,7 @@ private:
     bool hasOldInput = false;
     bool hasLostInput = false;
     bool owesAnswer = false;
-    bool hasPaused = false; /* for the packet that waits */
+    bool isInLongDelay = false;
 };
 
 #if MACSTACK_HUB
