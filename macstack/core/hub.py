@@ -333,7 +333,8 @@ class Hub:
             self.line.listen(self.times.unheard_id_timeout_s)
 
     def _announce(self, called: int) -> Announce:
-        heard, self._latest_here = self._latest_here, 0
+        heard = self._latest_here
+        self._latest_here = 0
         return self.slots.announce(called, self.times.answer_time_s, heard)
 
     def _hear_answer_to_call(self, heard: Heard) -> Event | None:
