@@ -207,8 +207,7 @@ async def test_a_noisy_network_with_echoes_survives_restarts_of_a_node_and_of_th
     senders[2].check([payload for _, payload in first.packets + second.packets])
     senders[3].check(net.payloads(4))
     senders[4].check(net.payloads(3))
-    # A first packet can come before its destination has joined.
-    assert len(senders[3].failed) <= 1 and len(senders[4].failed) <= 1
+    assert not senders[3].errors and not senders[4].errors
     assert not first.problems
 
 
