@@ -30,7 +30,8 @@ class HeldFrames:
     def note_read(self, data: bytes, pending: bytes, open_tag: int | None, margin: int) -> None:
         """`pending` is what had come of a frame before, and `open_tag` that of the open slot.
 
-        A frame that began in time had sent `margin` bytes or more when its slot timed out.
+        `margin` is the margin of the answer time, in bytes. A frame that began in time had sent at
+        least so many when its slot timed out, so a shorter start is that of a late node.
         """
         if 0 < len(pending) < AT_ONCE:
             self._has_seen_start = True

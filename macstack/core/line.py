@@ -181,7 +181,7 @@ class Line:
         return bool(found)
 
     def _hidden_s(self, frame: AnyFrame) -> float:
-        """By how much its length has delayed its first bytes, beyond that of a Here."""
+        """The time for which the receiver has held this frame's payload. It is not the node's."""
         if type(frame) is not Data or not self._held.held_bytes:
             return 0
         return airtime(min(len(frame.payload), self._held.held_bytes), self._settings.baud)

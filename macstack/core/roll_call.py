@@ -70,8 +70,8 @@ class RollCall:
         self._health = health
         self._policy = policy
         self._urgent = deque(sorted(self._ids, key=lambda node: node == own_id))  # its own last
-        self._in_doubt: list[int] = []  # these are called at once
-        self._doubted_at_s = 0.0
+        self._to_time_again: list[int] = []  # these are called at once
+        self._slowest_called_at_s = 0.0
         self._in_turn = cycle(self._ids)
         self._calls_new_nodes = False
         self._calls_slowest = False  # every other call goes to the node that sets the wait
@@ -91,7 +91,7 @@ class RollCall:
             self._has_trouble = True
 
     def is_due(self, uptime_s: float, slot: int) -> bool:
-        if self._in_doubt:
+        if self._to_time_again:
             return True
         then_s, slot_then = self._latest_call
         interval_s = SHORT_INTERVAL_S if self._urgent else INTERVAL_S
@@ -115,10 +115,10 @@ class RollCall:
         return uptime_s - self._latest_call_for_new_s >= interval_s
 
     def next_call(self, uptime_s: float, slot: int) -> int:
-        if self._in_doubt:
-            return self._in_doubt.pop()
+        if self._to_time_again:
+            return self._to_time_again.pop()
         self._latest_call = (uptime_s, slot)
-        self._doubt_slowest(uptime_s)
+        self._plan_call_to_slowest(uptime_s)
         # Never twice in a row: where slots are long it is always due, and would take every call.
         self._calls_new_nodes = self._wants_new_nodes(uptime_s) and not self._calls_new_nodes
         if self._calls_new_nodes:
@@ -131,13 +131,13 @@ class RollCall:
             return self._urgent[0]
         return self._routine_call()
 
-    def _doubt_slowest(self, uptime_s: float) -> None:
-        """Where slots are long, the other calls could keep it waiting for minutes."""
+    def _plan_call_to_slowest(self, uptime_s: float) -> None:
+        """It may be quick again. With long slots, its turn among the calls can take minutes."""
         slowest = self._times.slowest_node
-        is_due = uptime_s >= self._doubted_at_s + self._policy.slowest_interval_s
+        is_due = uptime_s >= self._slowest_called_at_s + self._policy.slowest_interval_s
         if is_due and slowest and slowest in self._times.slow_nodes:
-            self._doubted_at_s = uptime_s
-            self._in_doubt = [slowest]
+            self._slowest_called_at_s = uptime_s
+            self._to_time_again = [slowest]
 
     def _routine_call(self) -> int:
         """A node that sends is timed by its packets, so a call would only hold up the line."""
@@ -186,7 +186,7 @@ class RollCall:
     def _check_speed(self, node: int) -> None:
         """If one slow node is quick again, all may be, and then each idle slot is far too long."""
         if self._times.has_sped_up(node):
-            self._in_doubt = self._times.slow_nodes
+            self._to_time_again = self._times.slow_nodes
 
     def _note_garbled(self, node: int) -> None:
         self._garbled[node] += 1

@@ -18,8 +18,11 @@ _CORE_HEADER = f"""\
 """
 _HIDING = f"/* Keeps the sketch's macros and the library's names apart.\n * {_WRITTEN} */\n"
 
+# Comments, strings, and the names of system headers.
 _NOT_CODE = re.compile(r'(?s)/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\])*"|#include <.*?>')
+# A name that a sketch could have as a macro.
 _NAME = re.compile(r"\b(?!MACSTACK_|macstack_|_)[A-Za-z]\w*")
+# The place in front of a definition such as `bool macstack_poll(macstack_node *node) {`.
 _EXTERNAL_FUNCTION = re.compile(r"(?m)^(?!static|typedef)(?=\w[^;(\n]*\bmacstack_\w+\([^;{]*\{)")
 
 # The names that the library takes from C++ or from a board's core, where any may be a macro.

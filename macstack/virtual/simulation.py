@@ -132,7 +132,7 @@ class Simulation:
     def start(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Start a program from plain code. It runs during each later `run`, which raises its error.
 
-        From then on, all tasks last until the simulation is closed, which it then has to be.
+        From then on, tasks outlast a run. Call `close` to end them.
         """
         self._check_can_run("start", coroutine)
         self._programs = self._programs or Programs(self._clock, self._new_loop())

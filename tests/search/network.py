@@ -87,31 +87,31 @@ class Network:
         """A node is cut off until the slots' number is so much higher, under whatever hub."""
         self.ports[id].cut()
         if id == HUB:
-            self._end_fault(slots, self.ports[id].restore)
+            self._end_fault_after(slots, self.ports[id].restore)
         else:
             self._cuts[id] = self._latest_slot + slots
-            self._end_fault(0, lambda: None)
+            self._note_fault()
 
     def stall(self, id, slots):
         self.ports[id].stall(slots * SLOT_S)
-        self._end_fault(slots, lambda: None)
+        self._note_fault(slots)
 
     def hold(self, id, slots):
         if id != HUB and id not in self._holds and slots:
             self._holds[id] = Hold(self.ports[id], slots)
-            self._end_fault(0, lambda: None)
+            self._note_fault()
 
     def crash(self, id, slots):
         if id in self.programs:
             self._kill(id)
-            self._end_fault(slots, self._boot, id)
+            self._end_fault_after(slots, self._boot, id)
 
     def drop(self, kind, id, count):
         """The node misses the next frames of this kind, within 100 slots."""
         until = self.sim.now + 100 * SLOT_S
         at = self.ports[id]
         self.sim.drop(lambda frame: frame.kind == kind and frame.time < until, count, at=at)
-        self._end_fault(100, lambda: None)
+        self._note_fault(100)
 
     def leap(self, slots):
         """To the nodes it is as if they had all been cut off for so many slots."""
@@ -119,7 +119,7 @@ class Network:
         if type(hub) is PythonProgram and hub.endpoint:
             counter = hub.endpoint._socket.driver.hub.slots
             counter.wire_slot = (counter.wire_slot + slots) % 2**32
-            self._end_fault(0, lambda: None)
+            self._note_fault()
 
     # The end.
 
@@ -200,9 +200,13 @@ class Network:
         if not task.cancelled():
             self.ports[HUB].medium.clock.call_later(0, task.result)
 
-    def _end_fault(self, slots, action, *args):
+    def _note_fault(self, slots=0):
+        """The check of the recovery waits for so many slots."""
         self.has_had_faults = True
         self._faults_end_at = max(self._faults_end_at, self.sim.now + slots * SLOT_S)
+
+    def _end_fault_after(self, slots, action, *args):
+        self._note_fault(slots)
         asyncio.get_running_loop().call_later(slots * SLOT_S, action, *args)
 
     def _note_sent(self, frame):

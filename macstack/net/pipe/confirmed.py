@@ -104,7 +104,8 @@ class ConfirmedExchange:
             if await self._peer.is_gone():
                 self._stream.peer_gone("left before the transfer was complete")
             if self._stream.is_complete and not self._socket.has_host:
-                raise MacstackError(f"{self._socket.host} has gone")  # no failure, so late
+                # This only ends the wait: `run` ignores an error once the copies are whole.
+                raise MacstackError(f"{self._socket.host} has gone")
             # While packets are stuck here, the silence is the network's and not the other end's.
             if not self._socket.queued:
                 self._stream.tick()
